@@ -1,0 +1,26 @@
+"""A replay buffer for PyTorch that shows what replay does to your data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rbtorch import samplers, theory
+    from rbtorch.diagnostics import ReplayMonitor
+    from rbtorch.replay import Batch, TorchReplayBuffer
+
+__all__ = ["Batch", "ReplayMonitor", "TorchReplayBuffer", "samplers", "theory"]
+
+_HOMES = {"Batch": "replay", "TorchReplayBuffer": "replay", "ReplayMonitor": "diagnostics"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `rbtorch --help` does not wait for torch.
+    if name in _HOMES:
+        return getattr(import_module(f"rbtorch.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"rbtorch.{name}")
+    raise AttributeError(f"module 'rbtorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

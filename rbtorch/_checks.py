@@ -1,0 +1,23 @@
+"""Checks of numeric arguments, with errors that name the argument."""
+
+from numbers import Real
+from typing import Any
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. A whole float, such as 1e6, counts."""
+    if not _is_number(value) or value % 1 != 0 or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def number_in(name: str, value: Any, low: float, high: float, *, open_low: bool = False) -> float:
+    """Return `value` as a float if it lies in [low, high], or in (low, high] with `open_low`."""
+    if not _is_number(value) or not low <= value <= high or (open_low and value == low):
+        interval = f"{'(' if open_low else '['}{low:g}, {high:g}]"
+        raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
+    return float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
