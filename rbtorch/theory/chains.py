@@ -1,0 +1,103 @@
+"""Finite Markov chains, given as transition matrices [S, S]."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from rbtorch._checks import whole_number
+from rbtorch.theory._arrays import checked_floats, checked_probabilities
+
+
+def stationary_distribution(chain: ArrayLike) -> np.ndarray:
+    """The one distribution `μ` with `μ P = μ`; it is 0 on transient states.
+
+    A chain with several recurrent classes has many, and is refused.
+    """
+    chain = checked_chain(chain)
+    classes = recurrent_classes(chain)
+    if len(classes) > 1:
+        raise ValueError(
+            f"the chain has no unique stationary distribution: it has {len(classes)} recurrent "
+            f"classes (states {classes[0][0]} and {classes[1][0]} never reach each other)"
+        )
+    return _stationary_on(chain, classes[0])
+
+
+def chain_autocovariance(chain: ArrayLike, values: ArrayLike, *, max_lag: int) -> np.ndarray:
+    """The exact `C_Z` at lags 0 to `max_lag` of `Z_t = values[X_t]`, for a stationary chain `X`.
+
+    `values` is [S] or [S, components], and the result is ready to use as `c_z`.
+    """
+    chain = checked_chain(chain)
+    values = checked_floats("values", values)
+    max_lag = whole_number("max_lag", max_lag, minimum=0)
+    if values.ndim not in (1, 2) or len(values) != len(chain):
+        states = len(chain)
+        raise ValueError(f"values must be [{states}] or [{states}, components], not {values.shape}")
+    stationary = stationary_distribution(chain)
+    # Subtracting a value first leaves a constant signal at exactly 0.
+    centred = values - values[np.argmax(stationary)]
+    centred -= stationary @ centred
+    expected = centred  # E[Z_{t+lag} | X_t], less the mean
+    c_z = np.empty((max_lag + 1, *values.shape[1:]))
+    for lag in range(max_lag + 1):
+        c_z[lag] = stationary @ (centred * expected)
+        expected = chain @ expected
+    return c_z
+
+
+def checked_chain(chain: ArrayLike) -> np.ndarray:
+    chain = checked_floats("chain", chain)
+    if chain.ndim != 2 or chain.shape[0] != chain.shape[1]:
+        raise ValueError(f"chain must be a square matrix [S, S], not {chain.shape}")
+    return checked_probabilities("chain", chain)
+
+
+def recurrent_classes(chain: np.ndarray) -> list[np.ndarray]:
+    """The states of each communicating class that the chain cannot leave."""
+    possible = chain > 0
+    count, labels = connected_components(csr_array(possible), connection="strong")
+    leaves = (possible & (labels[:, None] != labels)).any(axis=1)
+    closed = np.setdiff1d(np.arange(count), labels[leaves])
+    return sorted((np.flatnonzero(labels == label) for label in closed), key=min)
+
+
+def limiting_matrix(chain: np.ndarray) -> np.ndarray:
+    """Row `s` is the long-run share of time in each state from a start in `s`, for any chain."""
+    classes = recurrent_classes(chain)
+    stationary = np.array([_stationary_on(chain, states) for states in classes])
+    if len(classes) == 1:
+        return np.tile(stationary, (len(chain), 1))
+    ends_in = np.zeros((len(chain), len(classes)))
+    for index, states in enumerate(classes):
+        ends_in[states, index] = 1
+    transient = ~ends_in.any(axis=1)
+    ends_in[transient] = np.linalg.solve(
+        identity_minus(chain)[np.ix_(transient, transient)], chain[transient] @ ends_in
+    )
+    return ends_in @ stationary
+
+
+def identity_minus(chain: np.ndarray) -> np.ndarray:
+    """`I - P`, without losing a tiny chance of leaving a state to the rounding of `1 - P[s, s]`."""
+    moves = chain - np.diag(np.diag(chain))
+    return np.diag(moves.sum(axis=1)) - moves
+
+
+def _stationary_on(chain: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The stationary distribution of one recurrent class, by Grassmann-Taksar-Heyman elimination.
+
+    It never subtracts, so it stays accurate for the nearly reducible chains of sharp policies.
+    """
+    reduced = chain[np.ix_(states, states)]
+    for last in range(len(states) - 1, 0, -1):
+        reduced[:last, last] /= reduced[last, :last].sum()
+        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
+    shares = np.ones(len(states))
+    for state in range(1, len(states)):
+        shares[state] = shares[:state] @ reduced[:state, state]
+        shares[: state + 1] /= shares[: state + 1].sum()  # or a long chain with a drift overflows
+    stationary = np.zeros(len(chain))
+    stationary[states] = shares
+    return stationary
