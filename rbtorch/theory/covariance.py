@@ -13,7 +13,7 @@ from scipy import fft
 
 from rbtorch._checks import whole_number
 from rbtorch.theory._arrays import checked_autocovariance, checked_lags
-from rbtorch.theory.ages import AgeDistribution, resolve_ages
+from rbtorch.theory.ages import AgeDistribution, Draws, resolve_ages
 
 
 def batch_autocovariance(
@@ -60,7 +60,7 @@ def batch_autocovariance(
 
     itself = lags.ravel() == 0
     if itself.any() and not distinct:
-        covariance[itself] += sampling_variance(columns, ages, num_envs)
+        covariance[itself] += sampling_weights(ages, num_envs, len(c_z)) @ columns
     return covariance.reshape(lags.shape + c_z.shape[1:])
 
 
@@ -79,8 +79,9 @@ def effective_batch_size(
     The arguments are those of `batch_autocovariance`.
     """
     ages = resolve_ages(capacity, batch_size, replacement, ages)
+    num_envs = whole_number("num_envs", num_envs)
     correlation = _mean_autocorrelation(c_z)
-    variance = float(batch_autocovariance(correlation, lags=0, ages=ages, num_envs=num_envs))
+    variance = float(variance_weights(ages, num_envs, len(correlation)) @ correlation)
     rounding = 1e-12
     if variance < -rounding:
         raise ValueError("c_z is not an autocovariance: it gives a batch a negative variance")
@@ -106,32 +107,38 @@ def time_difference_distribution(
     """
     ages = resolve_ages(capacity, 1 if ages is None else None, False, ages)
     lag = whole_number("lag", lag, minimum=0)
-    weights = _pair_weights(ages.shares(), 1, ages.size)
-    return lag + np.arange(1 - ages.size, ages.size), _mirror(np.maximum(weights, 0))
+    weights = np.maximum(_pair_weights(ages, 1, ages.size), 0)  # An FFT's zeros have either sign.
+    return lag + np.arange(1 - len(weights), len(weights)), _mirror(weights)
 
 
-def sampling_variance(c_z: np.ndarray, ages: AgeDistribution, num_envs: int) -> np.ndarray:
-    """`v = C_Y(0) - M(0)`: the variance that the draw adds, given the buffer's contents."""
-    total = np.zeros(c_z.shape[1:])
-    # Uniform groups of one width have one spread, and stratified bands have at most two widths.
-    uniform_spreads: dict[int, np.ndarray] = {}
+def variance_weights(
+    ages: AgeDistribution, num_envs: int, length: int, *, distinct: bool = False
+) -> np.ndarray:
+    """The weights [length] with `C_Y(0) = weights @ c_z`, for callers that try many `c_z`.
+
+    With `distinct` they give `M(0)`, the covariance of two batches drawn at one step.
+    """
+    weights = _folded(_pair_weights(ages, num_envs, length), length)
+    return weights if distinct else weights + sampling_weights(ages, num_envs, length)
+
+
+def sampling_weights(ages: AgeDistribution, num_envs: int, length: int) -> np.ndarray:
+    """The weights [length] that give `v = C_Y(0) - M(0)`, the variance that the draw adds."""
+    # A group adds the variance of one draw about the group's mean, times its share here.
+    # Uniform groups of one width are alike, and stratified bands have at most two widths.
+    alike: dict[int | Draws, tuple[Draws, float]] = {}
     for group in ages.groups:
         width = group.stop - group.start
-        if group.probabilities is not None:
-            spread = _spread(c_z, group.shares(), num_envs)
-        elif width in uniform_spreads:
-            spread = uniform_spreads[width]
-        else:
-            spread = uniform_spreads[width] = _spread(c_z, group.shares(), num_envs)
         finite_population = 1.0 if group.replacement else (width - group.count) / max(width - 1, 1)
-        total += group.count * finite_population * spread
-    return total / ages.batch_size**2
+        kind = width if group.probabilities is None else group
+        _, share = alike.get(kind, (group, 0.0))
+        alike[kind] = group, share + group.count * finite_population / ages.batch_size**2
 
-
-def _spread(c_z: np.ndarray, shares: np.ndarray, num_envs: int) -> np.ndarray:
-    """The expected variance of one draw from `shares` about the weighted mean of its rows."""
-    weights = _pair_weights(shares, num_envs, len(c_z))
-    return c_z[0] - (2 * weights @ c_z[: len(weights)] - weights[0] * c_z[0])
+    weights = np.zeros(length)
+    for group, share in alike.values():
+        weights -= share * _folded(_pair_weights(AgeDistribution(group), num_envs, length), length)
+        weights[0] += share
+    return weights
 
 
 def _between_batches(
@@ -139,7 +146,7 @@ def _between_batches(
 ) -> np.ndarray:
     """`M(τ) = Σ p(a) p(b) C_Z(τ + a - b)` at each of `steps`, for `c_z` [n, components]."""
     furthest = int(steps.max())
-    weights = _pair_weights(ages.shares(), num_envs, len(c_z) + furthest)
+    weights = _pair_weights(ages, num_envs, len(c_z) + furthest)
     c_z = c_z[: len(weights) + furthest]
     centre = len(weights) + len(c_z) - 2  # of the convolution, which is 0 further out than this
     weights, c_z = _mirror(weights), _mirror(c_z)
@@ -159,18 +166,27 @@ def _between_batches(
     return result
 
 
-def _pair_weights(shares: np.ndarray, num_envs: int, limit: int) -> np.ndarray:
+def _pair_weights(ages: AgeDistribution, num_envs: int, limit: int) -> np.ndarray:
     """The chance that of two independent draws, the first is `d` steps older in the same stream.
 
     It is given for `d` from 0 to `limit - 1`, or for as long as it can be above 0.
     """
-    size = len(shares)
-    gaps = np.arange(0, min(size, limit * num_envs), num_envs)
-    if shares.min() == shares.max():
-        return (size - gaps) / size**2
-    padded = fft.next_fast_len(size + int(gaps[-1]), real=True)
-    transform = fft.rfft(shares, padded)
+    youngest = min(group.start for group in ages.groups)
+    width = ages.size - youngest
+    gaps = np.arange(0, min(width, limit * num_envs), num_envs)
+    if len(ages.groups) == 1 and ages.groups[0].probabilities is None:
+        return (width - gaps) / width**2
+    padded = fft.next_fast_len(width + int(gaps[-1]), real=True)
+    transform = fft.rfft(ages.shares()[youngest:], padded)
     return fft.irfft(transform.real**2 + transform.imag**2, padded)[gaps]
+
+
+def _folded(weights: np.ndarray, length: int) -> np.ndarray:
+    """Add each negative lag's weight to the positive lag's, and pad to `length`."""
+    folded = np.zeros(length)
+    folded[: len(weights)] = 2 * weights
+    folded[0] = weights[0]
+    return folded
 
 
 def _mirror(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rbtorch._checks import whole_number
 from rbtorch.theory._arrays import checked_autocovariance, checked_floats
 from rbtorch.theory.ages import AgeDistribution, resolve_ages
-from rbtorch.theory.covariance import sampling_variance
+from rbtorch.theory.covariance import sampling_weights
 
 
 def spectrum(c_z: ArrayLike, *, frequencies: ArrayLike) -> np.ndarray:
@@ -46,7 +46,8 @@ def batch_spectrum(
     taps = np.pad(ages.shares(), (0, -ages.size % num_envs)).reshape(-1, num_envs)
     gain = (np.abs(_fourier_sum(taps, frequencies.ravel())) ** 2).sum(axis=1)
     gain = gain.reshape(frequencies.shape + (1,) * (c_z.ndim - 1))
-    return gain * spectrum(c_z, frequencies=frequencies) + sampling_variance(c_z, ages, num_envs)
+    noise = sampling_weights(ages, num_envs, len(c_z)) @ c_z
+    return gain * spectrum(c_z, frequencies=frequencies) + noise
 
 
 def _fourier_sum(values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
