@@ -1,0 +1,12 @@
+"""Finite MDPs and the continuing-task wrapper. Importing this registers the `rbtorch/` ids."""
+
+import gymnasium as gym
+
+from rbtorch.envs.continuing import ContinuingTask
+from rbtorch.envs.finite_mdp import FiniteMDP
+from rbtorch.envs.tasks import AccessControl, Garnet, RiverSwim
+
+__all__ = ["AccessControl", "ContinuingTask", "FiniteMDP", "Garnet", "RiverSwim"]
+
+for _name in ("AccessControl", "FiniteMDP", "Garnet", "RiverSwim"):
+    gym.register(f"rbtorch/{_name}-v0", entry_point=f"rbtorch.envs:{_name}")

@@ -1,0 +1,1 @@
+id: rbtorch/AccessControl-v0

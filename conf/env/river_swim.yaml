@@ -1,0 +1,1 @@
+id: rbtorch/RiverSwim-v0

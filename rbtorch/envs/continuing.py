@@ -1,0 +1,30 @@
+"""An episodic task as a continuing one, for average-reward agents."""
+
+import sys
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from rbtorch._checks import number_in
+
+
+class ContinuingTask(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Make termination an ordinary step to a reset state, at a price of `reset_cost`.
+
+    It suits tasks where termination is failure. That step keeps its `info` and gains
+    `info["episode_terminated"]`. A time limit stays a truncation, with the true next observation.
+    """
+
+    def __init__(self, env: gym.Env, *, reset_cost: float = 100.0) -> None:
+        largest = sys.float_info.max
+        self.reset_cost = number_in("reset_cost", reset_cost, -largest, largest)
+        gym.utils.RecordConstructorArgs.__init__(self, reset_cost=reset_cost)
+        gym.Wrapper.__init__(self, env)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        if not terminated:
+            return obs, reward, False, truncated, info
+        info = {**info, "episode_terminated": True}
+        obs, _ = self.env.reset()
+        return obs, float(reward) - self.reset_cost, False, False, info
