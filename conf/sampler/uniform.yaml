@@ -1,0 +1,2 @@
+_target_: rbtorch.samplers.Uniform
+replacement: false

@@ -1,0 +1,196 @@
+"""State trees on disk: one safetensors file with versioned JSON in its header, and no pickle."""
+
+import glob
+import json
+import math
+import os
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from safetensors import SafetensorError, safe_open
+
+FORMAT_VERSION = 1
+CHUNK_BYTES = 16 << 20
+
+StrPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """An array that is read a range of rows at a time, so that it never sits in memory whole."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    read: Callable[[int, int], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        start, stop, _ = rows.indices(len(self))
+        if start >= stop or 0 in self.shape:
+            return np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
+        return self.read(start, stop)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self[:],)
+
+
+def chunks(start: int, stop: int, row_bytes: int) -> Iterator[slice]:
+    """Cut a range of rows into pieces of bounded size."""
+    rows = max(1, CHUNK_BYTES // max(1, row_bytes))
+    for first in range(start, stop, rows):
+        yield slice(first, min(first + rows, stop))
+
+
+@contextmanager
+def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(path).resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder, and a file name is needed")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    for left_by_a_kill in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
+        left_by_a_kill.unlink(missing_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_state(path: StrPath, state: Any, *, kind: str) -> None:
+    """Write a tree of dicts, lists, tuples, JSON scalars, arrays and tensors."""
+    arrays: dict[str, np.ndarray | LazyArray] = {}
+    tree = _encode(state, "", arrays)
+    description = {"kind": kind, "format_version": FORMAT_VERSION, "state": tree}
+    header: dict[str, Any] = {"__metadata__": {"rbtorch": json.dumps(description)}}
+    # The library's writer needs every tensor in memory at once, so the file is streamed here.
+    # Wide types go first, which keeps every tensor aligned.
+    names = sorted(arrays, key=lambda name: -arrays[name].dtype.itemsize)
+    offset = 0
+    for name in names:
+        array = arrays[name]
+        end = offset + math.prod(array.shape) * array.dtype.itemsize
+        code = _dtype_code(array.dtype)
+        header[name] = {"dtype": code, "shape": array.shape, "data_offsets": [offset, end]}
+        offset = end
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    with atomic_write(path) as file:
+        file.write(len(text).to_bytes(8, "little") + text)
+        for name in names:
+            _write_array(file, arrays[name])
+
+
+def load_state(path: StrPath, *, kind: str) -> Any:
+    """Read back what `save_state` wrote. A `LazyArray` stays lazy."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no {kind} file at {path}")
+    try:
+        file = safe_open(os.fspath(path), framework="np")
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not an rbtorch {kind} file ({error})"
+        ) from None
+    metadata = file.metadata() or {}
+    if "rbtorch" not in metadata:
+        raise ValueError(f"{path} is a safetensors file, but not an rbtorch {kind} file")
+    with damage_named(path):
+        description = json.loads(metadata["rbtorch"])
+        found, version = description["kind"], int(description["format_version"])
+    if found != kind:
+        raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than version {FORMAT_VERSION} "
+            "that this rbtorch reads: upgrade rbtorch"
+        )
+    with damage_named(path):
+        return _decode(description["state"], file)
+
+
+@contextmanager
+def damage_named(path: StrPath) -> Iterator[None]:
+    """Report a header that makes no sense as a fault of its file."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
+        cause = f"no entry {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged: {cause}") from error
+
+
+def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        pairs = [
+            [_encode(key, where, arrays), _encode(item, f"{where}/{key}", arrays)]
+            for key, item in value.items()
+        ]
+        return {"dict": pairs}
+    if isinstance(value, list | tuple):
+        items = [_encode(item, f"{where}/{index}", arrays) for index, item in enumerate(value)]
+        return items if isinstance(value, list) else {"tuple": items}
+
+    tag = "lazy" if isinstance(value, LazyArray) else "array"
+    if isinstance(value, torch.Tensor):
+        tag = "bfloat16" if value.dtype == torch.bfloat16 else "tensor"
+        value = (value.view(torch.int16) if tag == "bfloat16" else value).numpy(force=True)
+    if not isinstance(value, np.ndarray | LazyArray) or value.dtype.kind not in "biuf":
+        what = getattr(value, "dtype", type(value).__name__)
+        raise TypeError(f"cannot save {where or 'the state'}: {what} is not plain numeric data")
+    name = where.lstrip("/")
+    while name in arrays:
+        name += "'"
+    arrays[name] = value
+    return {tag: name}
+
+
+def _decode(node: Any, file: Any) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, file) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((tag, content),) = node.items()
+    if tag == "dict":
+        return {_decode(key, file): _decode(item, file) for key, item in content}
+    if tag == "tuple":
+        return tuple(_decode(content, file))
+    if tag == "lazy":
+        stored = file.get_slice(content)
+        dtype = _dtype_of(stored.get_dtype())
+        return LazyArray(dtype, tuple(stored.get_shape()), lambda start, stop: stored[start:stop])
+    array = np.array(file.get_tensor(content))
+    if tag == "array":
+        return array
+    tensor = torch.from_numpy(array)
+    return tensor.view(torch.bfloat16) if tag == "bfloat16" else tensor
+
+
+def _write_array(file: BinaryIO, array: np.ndarray | LazyArray) -> None:
+    if isinstance(array, np.ndarray):
+        array = np.atleast_1d(array)
+    little_endian = array.dtype.newbyteorder("<")
+    for rows in chunks(0, len(array), math.prod(array.shape[1:]) * array.dtype.itemsize):
+        file.write(np.ascontiguousarray(array[rows], little_endian).data)
+
+
+def _dtype_code(dtype: np.dtype) -> str:
+    return "BOOL" if dtype.kind == "b" else f"{dtype.kind.upper()}{8 * dtype.itemsize}"
+
+
+def _dtype_of(code: str) -> np.dtype:
+    return np.dtype(bool if code == "BOOL" else f"{code[0].lower()}{int(code[1:]) // 8}")

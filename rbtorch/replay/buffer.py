@@ -1,0 +1,378 @@
+"""The replay buffer."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numba import njit
+
+from rbtorch._checks import number_in, whole_number
+from rbtorch._state import StrPath, damage_named, load_state, save_state
+from rbtorch.replay import saving
+from rbtorch.replay.batch import Batch
+from rbtorch.replay.leaf import as_array, dtype_name
+from rbtorch.replay.listener import Listener
+from rbtorch.replay.schema import Schema, count_steps
+from rbtorch.replay.storage import Storage
+from rbtorch.replay.tables import PackedTable, choose_place, usable_device
+from rbtorch.replay.windows import NStep, choose_sequences, end_flags, episode_ends
+from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
+
+Device = str | torch.device
+
+
+class TorchReplayBuffer:
+    """A first-in, first-out ring of rows, whose named fields are learnt from the first one.
+
+    Args:
+        capacity: How many rows it keeps, over all environments.
+        sampler: Chooses the rows of each batch; `samplers.Uniform()` by default.
+        seed: Seeds the buffer's own random stream.
+        device: Where batches arrive.
+        storage_device: Where rows are kept; `device` by default.
+        num_envs: Above 1, every field of `add` is led by an axis of this length.
+        n_step: Makes each sampled row a window of up to this many steps, with a "discount".
+        gamma: The discount of n-step returns.
+        dtypes: The dtype to store for some fields, such as `{"obs": torch.float16}`.
+        deduplicate: Stores an observation once, not as both "next_obs" and the next "obs".
+        frame_stack: With `deduplicate`, the length of the first axis of stacked observations.
+        memmap_dir: Keeps the rows in temporary files in this folder instead of in RAM.
+    """
+
+    def __init__(
+        self,
+        capacity: int,
+        *,
+        sampler: Sampler | None = None,
+        seed: int | None = None,
+        device: Device = "cpu",
+        storage_device: Device | None = None,
+        num_envs: int = 1,
+        n_step: int | None = None,
+        gamma: float = 0.99,
+        dtypes: Mapping[str, Any] | None = None,
+        deduplicate: bool = False,
+        frame_stack: int = 1,
+        memmap_dir: StrPath | None = None,
+    ) -> None:
+        self.capacity = whole_number("capacity", capacity)
+        self.num_envs = whole_number("num_envs", num_envs)
+        self.n_step = None if n_step is None else whole_number("n_step", n_step)
+        self.gamma = number_in("gamma", gamma, 0, 1)
+        self.sampler = Uniform() if sampler is None else sampler
+        self.device = usable_device(device)
+        self._place = choose_place(self.device, storage_device, memmap_dir)
+        self._moves_batches = not self._place.is_host or self.device.type != "cpu"
+        self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
+        self._deduplicate = bool(deduplicate)
+        self._frame_stack = whole_number("frame_stack", frame_stack)
+        self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        if not isinstance(self.sampler, Sampler):
+            raise TypeError(f"sampler must be a Sampler such as Uniform(), not {sampler!r}")
+        if self.capacity < self.num_envs:
+            raise ValueError(f"capacity={capacity} cannot hold one step of num_envs={num_envs}")
+        if self._frame_stack > 1 and not deduplicate:
+            raise ValueError("frame_stack says how to deduplicate: it needs deduplicate=True")
+
+        self._fill = Fill(size=0, written=0, capacity=self.capacity)
+        self._storage: Storage | None = None
+        self._windows: NStep | None = None
+        self._listeners: list[Listener] = []
+        self.sampler._bind(self._fill)
+
+    def __len__(self) -> int:
+        return self._fill.size
+
+    def __repr__(self) -> str:
+        return f"<TorchReplayBuffer of {len(self):,} / {self.capacity:,} rows, {self.sampler!r}>"
+
+    @property
+    def written(self) -> int:
+        """How many rows were ever written, which is the id of the next one."""
+        return self._fill.written
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes allocated for rows; 0 until the first row shows their size."""
+        return 0 if self._storage is None else self._storage.nbytes
+
+    def add(self, *, env_mask: Any = None, **fields: Any) -> None:
+        """Copy in one step. `env_mask` is False for environments with no real transition."""
+        storage = self._storage
+        if storage is None or self.num_envs > 1 or env_mask is not None:
+            self._write(fields, env_mask, ())
+            return
+        values, fractions = storage.schema.check(fields, ())
+        if fractions:
+            storage.widen(values)
+        storage.append(values)
+        if self._listeners:
+            rows = storage.schema.as_one_row(values)
+            for listener in self._listeners:
+                listener.on_rows(rows, None)
+
+    def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
+        """Copy in many steps: as `add`, with a time axis in front of every field."""
+        self._write(fields, env_mask, (count_steps(fields),))
+
+    def truncate_episodes(self) -> None:
+        """Mark every unfinished episode as truncated, before environments are reset early."""
+        storage = self._storage
+        if storage is None:
+            return
+        if "truncated" not in storage.schema.structure:
+            raise ValueError("truncate_episodes needs rows with a field 'truncated'")
+        newest = storage.streams.newest()
+        unfinished = newest[~episode_ends(storage, end_flags(storage.schema), newest)]
+        for leaf in storage.schema.under("truncated"):
+            storage.table.write(leaf, unfinished % self.capacity, True)
+
+    def sample(self, batch_size: int) -> Batch:
+        """Draw a batch. It is a copy, which no later call changes."""
+        storage = self._filled()
+        if type(batch_size) is not int or batch_size < 1:
+            batch_size = whole_number("batch_size", batch_size)
+        ages, ids = self._draw(batch_size)
+        batch = self._batch(storage, ids, self._windows)
+        batch._weights = self.sampler.weights(self._fill, ages)
+        for listener in self._listeners:
+            listener.on_batch(ids)
+        return batch
+
+    def sample_sequences(self, batch_size: int, length: int) -> Batch:
+        """Draw `[batch_size, length]` consecutive rows, each sequence within one episode.
+
+        The sampler chooses each sequence's newest row. Rows are as written, whatever `n_step`.
+        """
+        storage = self._filled()
+        count, length = whole_number("batch_size", batch_size), whole_number("length", length)
+        if length > len(self):
+            raise ValueError(f"a sequence of {length} is longer than the {len(self)} rows stored")
+        ids = choose_sequences(
+            storage,
+            count,
+            length,
+            lambda: self._draw(count)[1],
+            self.sampler.replacement,
+            self._rng,
+        )
+        batch = self._batch(storage, ids, None)
+        batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
+        for listener in self._listeners:
+            listener.on_batch(ids[:, -1].copy())
+        return batch
+
+    def get(self, ids: Any) -> Batch:
+        """The rows with these ids, as `sample` would give them, but without drawing."""
+        storage, ids = self._filled(), _as_ids(ids).copy()
+        for absent in ids[(ids < self._fill.oldest) | (ids >= self.written)]:
+            raise IndexError(
+                f"row {absent} is not stored: the ids are {self._fill.oldest} to {self.written - 1}"
+            )
+        return self._batch(storage, ids, self._windows)
+
+    def update_priorities(self, ids: Any, priorities: Any) -> None:
+        """Set the priorities of rows. Those overwritten since are skipped and counted."""
+        if not isinstance(self.sampler, Prioritized):
+            raise TypeError(f"priorities need a Prioritized sampler, not {self.sampler!r}")
+        ids, priorities = _as_ids(ids), as_array("priorities", priorities)
+        if priorities.size != ids.size:
+            raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
+        self.sampler._update(ids, priorities.astype(np.float64).ravel())
+
+    def save(self, path: StrPath) -> None:
+        """Write the buffer to one safetensors file. An earlier file stays whole until then."""
+        save_state(path, self._get_state(), kind="buffer")
+
+    @classmethod
+    def load(
+        cls,
+        path: StrPath,
+        *,
+        capacity: int | None = None,
+        sampler: Sampler | None = None,
+        device: Device = "cpu",
+        storage_device: Device | None = None,
+        memmap_dir: StrPath | None = None,
+    ) -> Self:
+        """Read a saved buffer, which then draws the batches that the original would have drawn.
+
+        A smaller `capacity` keeps the newest rows. `sampler` replaces the saved one, and takes
+        over its state if it is of the same class; a sampler of your own must be passed again.
+        """
+        state = load_state(path, kind="buffer")
+        with damage_named(path):
+            options = saving.checked_options(state)
+            sampler = sampler or saving.rebuild_sampler(state["sampler"])
+        if sampler is None:
+            raise ValueError(
+                f"{path} was saved with the sampler {state['sampler']['name']}, which is not "
+                "built in: pass one as load(path, sampler=...)"
+            )
+        if capacity is not None:
+            options["capacity"] = capacity
+        place = {"device": device, "storage_device": storage_device, "memmap_dir": memmap_dir}
+        buffer = cls(**options, **place, sampler=sampler)  # type: ignore[arg-type]
+        with damage_named(path):
+            buffer._set_state(state)
+        return buffer
+
+    def __getstate__(self) -> dict[str, Any]:
+        # NumPy views do not survive copying, so a copy is rebuilt the way a file is loaded.
+        place = self._place
+        return self._get_state() | {
+            "live_sampler": self.sampler._unbound(),
+            "place": {
+                "device": self.device,
+                "storage_device": place.device,
+                "memmap_dir": place.memmap_dir,
+            },
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sampler = state["live_sampler"]
+        TorchReplayBuffer.__init__(self, **state["options"], **state["place"], sampler=sampler)
+        self._set_state(state)
+
+    def _get_state(self) -> dict[str, Any]:
+        return {
+            "options": {
+                "capacity": self.capacity,
+                "num_envs": self.num_envs,
+                "n_step": self.n_step,
+                "gamma": self.gamma,
+                "dtypes": self._dtypes,
+                "deduplicate": self._deduplicate,
+                "frame_stack": self._frame_stack,
+            },
+            "size": len(self),
+            "written": self.written,
+            "rng": self._rng.bit_generator.state,
+            "sampler": saving.describe_sampler(self.sampler),
+            "rows": None if self._storage is None else saving.describe_rows(self._storage),
+        }
+
+    def _set_state(self, state: dict[str, Any]) -> None:
+        size, kept = state["size"], min(state["size"], self.capacity)
+        self._fill.written = state["written"] - kept
+        if state["rows"] is not None:
+            storage = self._allocate(Schema.from_state(state["rows"]["schema"]))
+            saving.restore_rows(storage, state["rows"], size - kept, size)
+        self._rng.bit_generator.state = state["rng"]
+        if state["sampler"]["name"] == type(self.sampler).__name__:
+            self.sampler.set_state(state["sampler"]["state"])
+
+    def _allocate(self, schema: Schema) -> Storage:
+        windows = None if self.n_step is None else NStep(schema, self.n_step, self.gamma)
+        frame_stack = self._frame_stack if self._deduplicate else None
+        self._storage = Storage(schema, self._fill, self.num_envs, self._place, frame_stack)
+        self._windows = windows
+        return self._storage
+
+    def _write(self, fields: dict[str, Any], env_mask: Any, time_axis: tuple[int, ...]) -> None:
+        lead = time_axis if self.num_envs == 1 else (*time_axis, self.num_envs)
+        real = np.ones(lead, bool) if env_mask is None else as_array("env_mask", env_mask)
+        if real.shape != lead or real.dtype != bool:
+            raise ValueError(
+                f"env_mask must be booleans of shape {lead}, not {real.dtype} of shape {real.shape}"
+            )
+        storage = self._storage
+        schema = Schema.learn(fields, lead, self._dtypes) if storage is None else storage.schema
+        values, fractions = schema.check(fields, lead)
+        places = np.flatnonzero(real)
+        if not len(places):
+            return
+        storage = storage or self._allocate(schema)
+        if fractions:
+            storage.widen(values)
+        rows = schema.as_rows(values, real.size)
+        if len(places) < real.size:
+            rows = [each[places] for each in rows]
+        envs = None if self.num_envs == 1 else places % self.num_envs
+        storage.extend(rows, envs)
+        for listener in self._listeners:
+            listener.on_rows(schema.numbers(rows), envs)
+
+    def _filled(self) -> Storage:
+        if self._storage is None:
+            raise ValueError("the buffer is empty: add a row before sampling")
+        return self._storage
+
+    def _draw(self, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
+        fill = self._fill
+        ages = np.asarray(self.sampler.draw(fill, batch_size, self._rng))
+        if ages.ndim == 1 and ages.dtype.kind in "iu":
+            ids = _ids_of(ages, fill.size, fill.written)
+            if len(ids):
+                return ages, ids
+        raise self._bad_ages(ages)
+
+    def _bad_ages(self, ages: np.ndarray) -> ValueError:
+        return ValueError(
+            f"{type(self.sampler).__name__}.draw must return a row of whole-number ages from 0 to "
+            f"fill.size - 1, but with {len(self)} rows stored it gave {ages!r}"
+        )
+
+    def _batch(self, storage: Storage, ids: np.ndarray, windows: NStep | None) -> Batch:
+        steps = None
+        if windows is None:
+            tensors = storage.gather_rows(ids)
+        else:
+            tensors, steps = windows.gather(storage, ids)
+        if self._moves_batches:
+            tensors = [tensor.to(self.device) for tensor in tensors]
+        batch = Batch(storage.schema.nest(tensors))
+        batch._ids, batch._newest_id = ids, self._fill.written - 1
+        if windows is not None:
+            batch["discount"], batch._steps = tensors[-1], steps
+        return batch
+
+    def _stored(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
+        """Rows as a listener would have been given them."""
+        storage = self._filled()
+        leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
+        return storage.schema.numbers(leaves), storage.streams.envs(ids)
+
+    def _run_block(
+        self,
+        steps: int,
+        batch_size: int,
+        simulate: Callable[[np.ndarray, dict[str, np.ndarray]], dict[str, np.ndarray]],
+    ) -> None:
+        """`steps` rounds of `add` then `sample`, with the rows made by compiled code.
+
+        `simulate` gets each step's ids and views of the stored fields, and returns the new rows.
+        An id of `written` or more is a row of the block itself. It needs one environment, plain
+        rows on the host, a sampler that ignores the data, and `batch_size - 1` rows or more.
+        """
+        storage, fill = self._filled(), self._fill
+        assert isinstance(storage.table, PackedTable)
+        ages = self.sampler._draw_block(fill, steps, batch_size, self._rng)
+        sizes = np.minimum(fill.size + 1 + np.arange(steps), fill.capacity)
+        if ages.dtype.kind not in "iu" or ages.min() < 0 or (ages >= sizes[:, None]).any():
+            raise self._bad_ages(ages)
+        ids = np.arange(fill.written, fill.written + steps)[:, None] - ages
+        fields = simulate(ids, dict(storage.schema.nest(storage.table.views)))
+        rows, _ = storage.schema.check(fields, (steps,))
+        storage.extend(rows, None)
+        for listener in self._listeners:
+            listener.on_block(storage.schema.numbers(rows), ids)
+
+
+def _as_ids(ids: Any) -> np.ndarray:
+    array = as_array("ids", ids)
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"ids must be integers, as in batch.ids, not {array.dtype}")
+    return array.astype(np.int64, copy=False).ravel()
+
+
+@njit(cache=True)
+def _ids_of(ages: np.ndarray, size: int, written: int) -> np.ndarray:
+    """The ids of rows of these ages; none at all if an age is out of range."""
+    ids = np.empty(len(ages), np.int64)
+    for row in range(len(ages)):
+        if not 0 <= ages[row] < size:
+            return ids[:0]
+        ids[row] = written - 1 - np.int64(ages[row])
+    return ids

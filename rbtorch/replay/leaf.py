@@ -1,0 +1,136 @@
+"""One array of a row: its shape and dtype, and the values that it accepts."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+Path = tuple[str | int, ...]
+
+_DTYPE_NAMES = [
+    "bool",
+    "uint8",
+    "uint16",
+    "uint32",
+    "uint64",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "float16",
+    "bfloat16",
+    "float32",
+    "float64",
+]
+
+
+def dtype_name(dtype: Any) -> str:
+    """The common name of a torch or NumPy dtype."""
+    is_named = isinstance(dtype, torch.dtype | str)
+    name = str(dtype).removeprefix("torch.") if is_named else np.dtype(dtype).name
+    if name not in _DTYPE_NAMES:
+        raise TypeError(f"a buffer cannot store the dtype {name}")
+    return name
+
+
+def path_name(path: Path) -> str:
+    return "/".join(map(str, path))
+
+
+@dataclass
+class Leaf:
+    path: Path
+    shape: tuple[int, ...]
+    dtype_name: str
+    #: Learnt from Python ints, which do not tell whether fractions will follow.
+    provisional: bool = False
+
+    def __post_init__(self) -> None:
+        self.name = path_name(self.path)
+        # NumPy has no bfloat16, so those bits are kept as int16.
+        self.is_bfloat16 = dtype_name(self.dtype_name) == "bfloat16"
+        self.dtype = np.dtype("int16" if self.is_bfloat16 else self.dtype_name)
+        self.nbytes = math.prod(self.shape) * self.dtype.itemsize
+        # What can be stored with no closer look: arrays of `exact_dtype`, and scalars of
+        # `scalar_types` between `low` and `high`.
+        self.exact_dtype = None if self.is_bfloat16 else self.dtype
+        self.low: float = 0
+        self.high: float = 1
+        scalar_types: set[type] = {bool, int, self.dtype.type}
+        if self.dtype.kind == "f":
+            self.high = float(np.finfo(self.dtype).max)
+            self.low = -self.high
+            scalar_types |= {float, np.float64}
+        elif self.dtype.kind != "b":
+            self.low, self.high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+        self.scalar_types = set() if self.shape or self.is_bfloat16 else scalar_types
+
+    @classmethod
+    def learn(cls, path: Path, value: Any, lead: tuple[int, ...], dtype: str | None) -> "Leaf":
+        """The leaf that a first value implies, after its leading time and environment axes."""
+        array = as_array(path_name(path), value)
+        if array.shape[: len(lead)] != lead:
+            raise ValueError(
+                f"field {path_name(path)!r} has shape {array.shape}, "
+                f"but must start with the axes {lead}"
+            )
+        shape = array.shape[len(lead) :]
+        sample = value
+        while isinstance(sample, list | tuple) and sample:
+            sample = sample[0]
+        if dtype is not None:
+            return cls(path, shape, dtype)
+        if hasattr(sample, "dtype"):
+            return cls(path, shape, dtype_name((value if sample is value else array).dtype))
+        if array.dtype.kind == "f":
+            return cls(path, shape, "float32")
+        return cls(path, shape, array.dtype.name, provisional=array.dtype == np.int64)
+
+    def convert(self, value: Any, lead: tuple[int, ...]) -> np.ndarray:
+        """`value` in this leaf's dtype, if nothing is lost beyond the rounding of floats.
+
+        A provisional leaf hands back fractions as they are, for the caller to widen it.
+        """
+        array = as_array(self.name, value)
+        if array.shape != lead + self.shape:
+            raise ValueError(
+                f"field {self.name!r} has shape {array.shape}, but {lead + self.shape} is expected"
+            )
+        if self.is_bfloat16:
+            return torch.tensor(array.copy(), dtype=torch.bfloat16).view(torch.int16).numpy()
+        if array.dtype == self.dtype:
+            return array
+        with np.errstate(all="ignore"):
+            cast = array.astype(self.dtype)
+        lost = np.isinf(cast) & np.isfinite(array) if self.dtype.kind == "f" else cast != array
+        if not lost.any():
+            return cast
+        if self.provisional and array.dtype.kind == "f":
+            return array
+        raise ValueError(
+            f"field {self.name!r} is stored as {self.dtype_name}, which cannot hold "
+            f"{array[lost].flat[0]}; choose its type with dtypes={{{self.name!r}: ...}}"
+        )
+
+    def to_numbers(self, stored: np.ndarray) -> np.ndarray:
+        """Stored values as NumPy can compute with them."""
+        if self.is_bfloat16:
+            return torch.tensor(stored).view(torch.bfloat16).float().numpy()
+        return stored
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A tensor, array, list or scalar as a numeric array on the host, without its gradient."""
+    if isinstance(value, torch.Tensor):
+        array = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    else:
+        try:
+            array = np.asarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(f"field {name!r} is not one array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        what = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
+        raise TypeError(f"field {name!r} must hold real numbers or booleans, not {what}")
+    return array

@@ -1,0 +1,18 @@
+"""How a monitor follows a buffer that knows nothing about it."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Listener(Protocol):
+    """`fields` nests NumPy arrays led by a row axis. They may alias the writer's memory."""
+
+    def on_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
+        """Rows were written, in order of id; `envs` is None for a single environment."""
+
+    def on_batch(self, ids: np.ndarray) -> None:
+        """A batch was drawn. A sequence counts as its newest row."""
+
+    def on_block(self, fields: dict[str, Any], ids: np.ndarray) -> None:
+        """Each step `t` of a block wrote row `t` of `fields` and then drew `ids[t]`."""

@@ -1,0 +1,124 @@
+"""The stored form of a buffer's rows and sampler."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rbtorch import samplers
+from rbtorch._checks import whole_number
+from rbtorch._state import LazyArray, chunks
+from rbtorch.replay.frames import FramePool
+from rbtorch.replay.schema import Schema
+from rbtorch.replay.storage import Storage
+
+OPTIONS = ("capacity", "num_envs", "n_step", "gamma", "dtypes", "deduplicate", "frame_stack")
+_BUILT_IN: dict[str, type[samplers.Sampler]] = {
+    each.__name__: each
+    for each in (
+        samplers.Uniform,
+        samplers.Recency,
+        samplers.Combined,
+        samplers.Reshuffle,
+        samplers.Stratified,
+        samplers.Prioritized,
+    )
+}
+
+
+def describe_sampler(sampler: Any) -> dict[str, Any]:
+    name = type(sampler).__name__
+    arguments = asdict(sampler) if _BUILT_IN.get(name) is type(sampler) else None
+    return {"name": name, "arguments": arguments, "state": sampler.get_state()}
+
+
+def rebuild_sampler(description: dict[str, Any]) -> samplers.Sampler | None:
+    """None for a user's own sampler: a file never gets to name code to import."""
+    if description["arguments"] is None:
+        return None
+    return _BUILT_IN[description["name"]](**description["arguments"])
+
+
+def describe_rows(storage: Storage) -> dict[str, Any]:
+    """The filled rows, oldest first, as arrays that are read only while they are written out."""
+    ids = np.arange(storage.fill.oldest, storage.fill.written)
+    columns: dict[int, Any] = {}
+    frames = []
+    for obs, next_obs, pool in storage.shared:
+        slots = ids % storage.fill.capacity
+        indices = np.stack([storage.table.read(leaf, slots) for leaf in (obs, next_obs)], axis=1)
+        # Numbered in order of first use, so that loading reads the file from start to end.
+        used, first_use, numbers = np.unique(indices, return_index=True, return_inverse=True)
+        order = first_use.argsort()
+        numbers = order.argsort().astype(np.int32)[numbers]
+        columns[obs], columns[next_obs] = numbers[:, 0], numbers[:, 1]
+        frames.append({"leaves": [obs, next_obs], "data": _lazy_frames(pool, used[order])})
+    leaves = range(len(storage.schema.leaves))
+    return {
+        "schema": storage.schema.get_state(),
+        "columns": [columns[i] if i in columns else _lazy_leaf(storage, i, ids) for i in leaves],
+        "frames": frames,
+        "envs": storage.streams.envs(ids),
+    }
+
+
+def checked_options(state: dict[str, Any]) -> dict[str, Any]:
+    """The saved buffer's arguments, once its header is seen to agree with its arrays."""
+    options = {name: state["options"][name] for name in OPTIONS}
+    size = whole_number("size", state["size"], 0)
+    if size > min(whole_number("written", state["written"], 0), options["capacity"]):
+        raise ValueError(f"its header claims {size} rows, more than it could have held")
+    if state["rows"] is not None or size:
+        _check_rows(state["rows"], whole_number("size", size), options["num_envs"])
+    return options
+
+
+def _check_rows(rows: dict[str, Any], size: int, num_envs: int) -> None:
+    schema, frames = Schema.from_state(rows["schema"]), _frames_by_leaf(rows)
+    for index, (leaf, column) in enumerate(zip(schema.leaves, rows["columns"], strict=True)):
+        dtype, shape = column.dtype, column.shape
+        if index in frames:
+            if column.size and not 0 <= column.min() <= column.max() < len(frames[index]):
+                raise ValueError(f"{leaf.name!r} refers to frames that the file does not hold")
+            dtype, shape = frames[index].dtype, shape + frames[index].shape[1:]
+        if (dtype, shape) != (leaf.dtype, (size, *leaf.shape)):
+            raise ValueError(
+                f"its header claims {size} rows of {leaf.name!r} as {leaf.dtype} {leaf.shape}, "
+                f"but it holds {dtype} {shape}"
+            )
+    envs = rows["envs"]
+    if num_envs > 1 and (envs.shape != (size,) or ((envs < 0) | (envs >= num_envs)).any()):
+        raise ValueError(f"its rows do not come from the {num_envs} environments that it claims")
+
+
+def restore_rows(storage: Storage, rows: dict[str, Any], start: int, stop: int) -> None:
+    frames, envs = _frames_by_leaf(rows), rows["envs"]
+    for piece in chunks(start, stop, sum(leaf.nbytes for leaf in storage.schema.leaves)):
+        values = [column[piece] for column in rows["columns"]]
+        for leaf, data in frames.items():
+            values[leaf] = _take(data, values[leaf])
+        storage.extend(values, None if envs is None else envs[piece])
+
+
+def _frames_by_leaf(rows: dict[str, Any]) -> dict[int, Any]:
+    return {leaf: each["data"] for each in rows["frames"] for leaf in each["leaves"]}
+
+
+def _take(data: LazyArray | np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`data[indices]`, reading each run of consecutive frames in one go."""
+    wanted, places = np.unique(indices, return_inverse=True)
+    runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+    return np.concatenate([data[int(run[0]) : int(run[-1]) + 1] for run in runs])[places]
+
+
+def _lazy_leaf(storage: Storage, index: int, ids: np.ndarray) -> LazyArray:
+    leaf = storage.schema.leaves[index]
+    shape = (len(ids), *leaf.shape)
+    return LazyArray(leaf.dtype, shape, lambda start, stop: storage.read(index, ids[start:stop]))
+
+
+def _lazy_frames(pool: FramePool, indices: np.ndarray) -> LazyArray:
+    def read(start: int, stop: int) -> np.ndarray:
+        return pool.gather(indices[start:stop]).numpy(force=True)
+
+    return LazyArray(pool.frame.dtype, (len(indices), *pool.frame.shape), read)

@@ -1,0 +1,143 @@
+"""The named, nested fields of a row, learnt from the first one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rbtorch.replay.leaf import Leaf, Path, as_array, path_name
+
+
+class Schema:
+    """`structure` nests dicts and tuples as a row does, with an index into `leaves` at each tip."""
+
+    def __init__(self, structure: dict[str, Any], leaves: list[Leaf]) -> None:
+        self.structure = structure
+        self.leaves = leaves
+        self._flat = all(isinstance(node, int) for node in structure.values())
+        self._has_bfloat16 = any(leaf.is_bfloat16 for leaf in leaves)
+
+    @classmethod
+    def learn(
+        cls, fields: Mapping[str, Any], lead: tuple[int, ...], dtypes: Mapping[str, str]
+    ) -> "Schema":
+        # Environments give rewards as ints, float32 and float64 by turns; networks want float32.
+        chosen = {"reward": "float32", **dtypes}
+        leaves: list[Leaf] = []
+
+        def visit(value: Any, path: Path) -> Any:
+            if isinstance(value, Mapping):
+                return {key: visit(item, (*path, key)) for key, item in value.items()}
+            if isinstance(value, tuple):
+                return tuple(visit(item, (*path, index)) for index, item in enumerate(value))
+            dtype = chosen.get(path_name(path), chosen.get(str(path[0])))
+            leaves.append(Leaf.learn(path, value, lead, dtype))
+            return len(leaves) - 1
+
+        structure = visit(fields, ())
+        if not leaves:
+            raise ValueError("a row needs at least one named field, as in add(obs=...)")
+        for name in dtypes.keys() - structure.keys() - {leaf.name for leaf in leaves}:
+            raise ValueError(f"dtypes names {name!r}, but the fields are {list(structure)}")
+        return cls(structure, leaves)
+
+    def check(self, fields: Mapping[str, Any], lead: tuple[int, ...]) -> tuple[list[Any], bool]:
+        """One storable value a leaf, and whether a provisional leaf has met a fraction."""
+        if self._flat and fields.keys() == self.structure.keys():
+            given = [fields[name] for name in self.structure]
+        else:
+            given = list(_flatten(self.structure, fields, ()))
+        fractions = False
+        for index, leaf in enumerate(self.leaves):
+            value = given[index]
+            kind = type(value)
+            if kind is np.ndarray:
+                if value.dtype is leaf.exact_dtype and value.shape == lead + leaf.shape:
+                    continue
+            elif kind in leaf.scalar_types and not lead and leaf.low <= value <= leaf.high:
+                continue
+            given[index] = value = leaf.convert(value, lead)
+            fractions = fractions or value.dtype != leaf.dtype
+        return given, fractions
+
+    def nest(self, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
+        """The (name, value) pairs of a row, from one value a leaf."""
+        if self._flat:
+            return zip(self.structure, values)  # noqa: B905 - `strict` slows a hot path
+        return iter(_nest(self.structure, values).items())
+
+    def numbers(self, values: Sequence[np.ndarray]) -> dict[str, Any]:
+        """Stored arrays as nested fields that NumPy can compute with."""
+        if self._has_bfloat16:
+            values = list(map(Leaf.to_numbers, self.leaves, values))
+        return dict(self.nest(values))
+
+    def as_rows(self, values: Sequence[Any], count: int) -> list[np.ndarray]:
+        """Checked values with their time and environment axes merged into one of `count` rows."""
+        return [
+            np.asarray(value, leaf.dtype).reshape((count, *leaf.shape))
+            for leaf, value in zip(self.leaves, values, strict=True)
+        ]
+
+    def as_one_row(self, values: Sequence[Any]) -> dict[str, Any]:
+        """`numbers(as_rows(values, 1))`, in the least time: a monitor needs it at every step."""
+        rows = [
+            np.asarray(value, leaf.dtype)[None]
+            for leaf, value in zip(self.leaves, values)  # noqa: B905
+        ]
+        return self.numbers(rows)
+
+    def under(self, name: str) -> list[int]:
+        """The leaves of one field."""
+        return [index for index, leaf in enumerate(self.leaves) if leaf.path[0] == name]
+
+    def get_state(self) -> dict[str, Any]:
+        return {"structure": self.structure, "leaves": [asdict(leaf) for leaf in self.leaves]}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Schema":
+        schema = cls(state["structure"], [Leaf(**leaf) for leaf in state["leaves"]])
+        order = list(_flatten(schema.structure, schema.structure, ()))
+        if order != list(range(len(schema.leaves))):
+            raise ValueError("the nesting of the fields does not match their list")
+        return schema
+
+
+def count_steps(fields: Mapping[str, Any]) -> int:
+    """The length of the time axis that leads the fields of an `extend`."""
+    for name, value in fields.items():
+        while isinstance(value, Mapping | tuple) and value:
+            value = next(iter(value.values() if isinstance(value, Mapping) else value))
+        shape = value.shape if hasattr(value, "shape") else as_array(name, value).shape
+        if not shape:
+            raise ValueError(f"field {name!r} has no time axis: use add() for a single step")
+        return int(shape[0])
+    raise ValueError("extend needs at least one named field, as in extend(obs=...)")
+
+
+def _flatten(node: Any, value: Any, path: Path) -> Iterator[Any]:
+    if isinstance(node, int):
+        yield value
+    elif isinstance(node, tuple):
+        if not isinstance(value, tuple | list) or len(value) != len(node):
+            raise ValueError(f"field {path_name(path)!r} must be a tuple of {len(node)}")
+        for index, child in enumerate(node):
+            yield from _flatten(child, value[index], (*path, index))
+    else:
+        if not isinstance(value, Mapping):
+            raise ValueError(f"field {path_name(path)!r} must be a dict of {list(node)}")
+        if value.keys() != node.keys():
+            faults = [f"unknown field {path_name((*path, k))!r}" for k in value if k not in node]
+            faults += [f"missing field {path_name((*path, k))!r}" for k in node if k not in value]
+            raise ValueError(f"{', '.join(faults)}: the first row had {list(node)}")
+        for key, child in node.items():
+            yield from _flatten(child, value[key], (*path, key))
+
+
+def _nest(node: Any, values: Sequence[Any]) -> Any:
+    if isinstance(node, int):
+        return values[node]
+    if isinstance(node, tuple):
+        return tuple(_nest(child, values) for child in node)
+    return {key: _nest(child, values) for key, child in node.items()}

@@ -1,0 +1,162 @@
+"""The ring of rows under every feature of the buffer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch.replay.frames import FramePool
+from rbtorch.replay.schema import Schema
+from rbtorch.replay.streams import Streams
+from rbtorch.replay.tables import Column, Place
+from rbtorch.samplers import Fill
+
+
+class Storage:
+    """Row `id` lives in slot `id % capacity` of a table with one column a leaf.
+
+    With a `frame_stack`, the columns of `obs` and `next_obs` hold indices into frame pools.
+    """
+
+    def __init__(
+        self, schema: Schema, fill: Fill, num_envs: int, place: Place, frame_stack: int | None
+    ) -> None:
+        self.schema, self.fill = schema, fill
+        columns = [Column(leaf.dtype, leaf.shape) for leaf in schema.leaves]
+        shared = _shared_leaves(schema, frame_stack) if frame_stack else []
+        frames = []
+        for obs, next_obs, stack_axes in shared:
+            leaf = schema.leaves[obs]
+            frames.append(Column(leaf.dtype, leaf.shape[len(stack_axes) :]))
+            columns[obs] = columns[next_obs] = Column(np.dtype(np.int32), stack_axes)
+            leaf.provisional = schema.leaves[next_obs].provisional = False
+        place.require(fill.capacity * sum(column.nbytes for column in columns + frames))
+
+        self.table = place.table(fill.capacity, columns)
+        self.streams = Streams(num_envs, fill)
+        self.shared = [
+            (obs, next_obs, FramePool(frame, max(axes, default=1), fill.capacity, num_envs, place))
+            for (obs, next_obs, axes), frame in zip(shared, frames, strict=True)
+        ]
+        self._pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
+        self._columns = columns
+        # Leaves whose column is not yet the tensor that a batch holds.
+        self._coded = [
+            index
+            for index, leaf in enumerate(schema.leaves)
+            if leaf.is_bfloat16 or index in self._pools
+        ]
+
+    @property
+    def nbytes(self) -> int:
+        pools = sum(pool.nbytes for *_, pool in self.shared)
+        return self.table.nbytes + self.streams.nbytes + pools
+
+    def append(self, values: Sequence[Any], stream: int = 0) -> None:
+        """Write one row."""
+        fill = self.fill
+        slot = fill.written % fill.capacity
+        if self.shared:
+            values = self._share_frames(list(values), slot, stream)
+        self.table.write_row(slot, values)
+        fill._advance(1)
+
+    def extend(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
+        """Write many rows, each from the environment that `envs` names."""
+        fill, count = self.fill, len(values[0])
+        if self.shared:
+            start = fill.written
+            try:
+                for row in range(count):
+                    self.append([each[row] for each in values], 0 if envs is None else envs[row])
+            finally:  # A pool can run out of room part-way; the rows so far stay usable.
+                if envs is not None:
+                    self.streams.link(envs[: fill.written - start])
+            return
+        skipped = max(count - fill.capacity, 0)
+        slot = (fill.written + skipped) % fill.capacity
+        wrap = min(count, skipped + fill.capacity - slot)
+        for column, each in enumerate(values):
+            self.table.write(column, slice(slot, slot + wrap - skipped), each[skipped:wrap])
+            if wrap < count:
+                self.table.write(column, slice(count - wrap), each[wrap:])
+        fill._advance(count)
+        if envs is not None:
+            self.streams.link(envs)
+
+    def widen(self, values: list[Any]) -> None:
+        """Turn to floats each provisional leaf that `values` holds fractions for."""
+        stored = np.arange(self.fill.oldest, self.fill.written)
+        for index, leaf in enumerate(self.schema.leaves):
+            if leaf.provisional and np.asarray(values[index]).dtype.kind == "f":
+                largest = max(
+                    np.abs(each).max(initial=0)
+                    for each in (self.read(index, stored), values[index])
+                )
+                exact_in_float32 = largest <= 2**24
+                name = "float32" if exact_in_float32 else "float64"
+                self.schema.leaves[index] = replace(leaf, dtype_name=name, provisional=False)
+                self.table.retype(index, np.dtype(name))
+                values[index] = values[index].astype(name)
+
+    def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
+        """One leaf of some rows, on the host."""
+        stored = self.table.read(leaf, ids % self.fill.capacity)
+        return self._pools[leaf].gather(stored).numpy(force=True) if leaf in self._pools else stored
+
+    def gather(self, leaf: int, ids: np.ndarray) -> Tensor:
+        """One leaf of some rows, on the storage's device."""
+        return self._decode(leaf, self.table.gather(leaf, ids % self.fill.capacity))
+
+    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
+        """Every leaf of some rows, on the storage's device."""
+        tensors = self.table.gather_rows(ids % self.fill.capacity)
+        for leaf in self._coded:
+            tensors[leaf] = self._decode(leaf, tensors[leaf])
+        return tensors
+
+    def _decode(self, leaf: int, stored: Tensor) -> Tensor:
+        if leaf in self._pools:
+            stored = self._pools[leaf].gather(stored.numpy(force=True))
+        return stored.view(torch.bfloat16) if self.schema.leaves[leaf].is_bfloat16 else stored
+
+    def _share_frames(self, values: list[Any], slot: int, stream: int) -> list[Any]:
+        fill = self.fill
+        for *_, pool in self.shared:
+            pool.reserve()
+        for obs, next_obs, pool in self.shared:
+            indices = pool.store(values[obs], values[next_obs], fill.written, stream, fill.oldest)
+            values[obs], values[next_obs] = np.reshape(indices, (2, *self._columns[obs].shape))
+            if fill.size == fill.capacity:
+                evicted = [self.table.read(leaf, np.array([slot])) for leaf in (obs, next_obs)]
+                pool.release(np.concatenate(evicted, axis=None).tolist(), fill.oldest)
+        return values
+
+
+def _shared_leaves(schema: Schema, frame_stack: int) -> list[tuple[int, int, tuple[int, ...]]]:
+    """Each leaf of `obs`, its twin in `next_obs`, and its stack axis if it has one."""
+    twins = {schema.leaves[index].path[1:]: index for index in schema.under("next_obs")}
+    shared = []
+    for index in schema.under("obs"):
+        leaf = schema.leaves[index]
+        twin_index = twins.get(leaf.path[1:])
+        twin = None if twin_index is None else schema.leaves[twin_index]
+        if twin is None or (twin.shape, twin.dtype_name) != (leaf.shape, leaf.dtype_name):
+            raise ValueError(
+                f"deduplicate needs a next_obs like {leaf.name!r}: "
+                f"{leaf.dtype_name} of shape {leaf.shape}"
+            )
+        is_stack = frame_stack > 1 and leaf.shape[:1] == (frame_stack,)
+        shared.append((index, twins[leaf.path[1:]], (frame_stack,) if is_stack else ()))
+    if not shared:
+        raise ValueError("deduplicate needs the fields 'obs' and 'next_obs'")
+    if frame_stack > 1 and not any(axes for *_, axes in shared):
+        shapes = [schema.leaves[index].shape for index, *_ in shared]
+        raise ValueError(
+            f"frame_stack={frame_stack} needs an 'obs' whose first axis has that length, "
+            f"but its shape is {', '.join(map(str, shapes))}"
+        )
+    return shared

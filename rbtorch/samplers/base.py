@@ -1,0 +1,99 @@
+"""What a buffer needs from a sampler."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbtorch.theory import AgeDistribution
+
+
+@dataclass(slots=True)
+class Fill:
+    """How full a buffer is. Its rows have the ids `written - size` to `written - 1`."""
+
+    size: int
+    written: int
+    capacity: int
+
+    @property
+    def oldest(self) -> int:
+        """The id of the oldest row."""
+        return self.written - self.size
+
+    def _advance(self, rows: int) -> None:
+        self.written += rows
+        self.size = min(self.size + rows, self.capacity)
+
+
+class Sampler(ABC):
+    """Chooses which rows make a batch. A subclass needs only `draw`."""
+
+    #: Whether a batch may hold a row more than once.
+    replacement: bool = True
+    #: False if the ages depend on what is stored, which rules out every closed form.
+    ignores_data: bool = True
+    #: False if a batch depends on earlier ones, which leaves only Theorem 1.
+    independent_batches: bool = True
+
+    @abstractmethod
+    def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        """The ages of one batch: integers from 0, the newest row, to `fill.size - 1`."""
+
+    def age_distribution(self, size: int, batch_size: int) -> AgeDistribution | None:
+        """The law of `draw` on `size` rows, if it is known. Predictions need it."""
+        return None
+
+    def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray | None:
+        """Importance weights for the rows just drawn; None stands for ones."""
+        return None
+
+    def get_state(self) -> dict[str, Any]:
+        """Whatever `draw` remembers between calls, as numbers, arrays, lists and dicts."""
+        return {}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Take back what `get_state` gave."""
+        return None
+
+    def _bind(self, fill: Fill) -> None:
+        """Called by the buffer that takes this sampler, with its live fill."""
+        return None
+
+    def _unbound(self) -> "Sampler":
+        """A twin for a copy of the buffer, which binds it and then sets its state."""
+        return copy(self)
+
+    def _draw_block(
+        self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The ages that `steps` rounds of writing a row and drawing a batch would give."""
+        fill = replace(fill)
+        batches = []
+        for _ in range(steps):
+            fill._advance(1)
+            batches.append(self.draw(fill, batch_size, rng))
+        return np.array(batches)
+
+
+class SlotSampler(Sampler):
+    """A sampler that remembers something about each slot, and so serves one buffer."""
+
+    _fill: Fill
+
+    def _bind(self, fill: Fill) -> None:
+        if hasattr(self, "_fill"):
+            name = type(self).__name__
+            raise ValueError(f"this {name} sampler already serves a buffer: make one for each")
+        self._fill = fill
+
+    def _unbound(self) -> Sampler:
+        twin = copy(self)
+        del twin._fill
+        return twin
+
+    @staticmethod
+    def _ages_of(slots: np.ndarray, fill: Fill) -> np.ndarray:
+        return (fill.written - 1 - slots) % fill.capacity

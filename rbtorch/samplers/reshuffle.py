@@ -1,0 +1,50 @@
+"""Random reshuffling (Fujita, 2025)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbtorch.samplers.base import Fill, SlotSampler
+from rbtorch.theory import AgeDistribution, Draws
+
+
+@dataclass(eq=False)
+class Reshuffle(SlotSampler):
+    """Walks a permutation of the slots, so that each is used once an epoch.
+
+    A new row takes the turn of the row that it overwrites. While the buffer fills, new slots
+    join at the next epoch.
+    """
+
+    replacement = False
+    independent_batches = False
+
+    def __post_init__(self) -> None:
+        self._waiting = np.empty(0, np.int64)
+
+    def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        count = min(batch_size, fill.size)
+        if len(self._waiting) < count:
+            self._start_epoch(fill, count, rng)
+        slots, self._waiting = self._waiting[:count], self._waiting[count:]
+        return self._ages_of(slots, fill)
+
+    def _start_epoch(self, fill: Fill, count: int, rng: np.random.Generator) -> None:
+        leftover = self._waiting
+        epoch = (fill.oldest + rng.permutation(fill.size)) % fill.capacity
+        # The batch that spans two epochs must not hold a slot twice.
+        opening = np.flatnonzero(~np.isin(epoch[:count], leftover))[: count - len(leftover)]
+        self._waiting = np.concatenate([leftover, epoch[opening], np.delete(epoch, opening)])
+
+    def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
+        """Once the buffer is full, each batch on its own is a uniform subset."""
+        return AgeDistribution(Draws(0, size, min(batch_size, size), replacement=False))
+
+    def get_state(self) -> dict[str, Any]:
+        # Ages, unlike slots, mean the same in a buffer of another capacity.
+        return {"waiting_ages": self._ages_of(self._waiting, self._fill)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        fill, ages = self._fill, state["waiting_ages"]
+        self._waiting = (fill.written - 1 - ages[ages < fill.size]) % fill.capacity

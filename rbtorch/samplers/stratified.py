@@ -1,0 +1,34 @@
+"""Sampling that spreads a batch evenly over the ages."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rbtorch.samplers.base import Fill, Sampler
+from rbtorch.theory import AgeDistribution, Draws
+
+
+@dataclass(eq=False)
+class Stratified(Sampler):
+    """One row from each of `batch_size` bands of age, the newest band first.
+
+    The bands are equal to within one row. Neighbours in time rarely share a batch, so on a
+    correlated stream a batch is worth more than a uniform one.
+    """
+
+    replacement = False
+
+    def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        edges = _band_edges(fill.size, batch_size)
+        widths = edges[1:] - edges[:-1]
+        return edges[:-1] + (rng.random(len(widths)) * widths).astype(np.int64)
+
+    def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
+        edges = _band_edges(size, batch_size).tolist()
+        return AgeDistribution(*(Draws(start, stop, 1) for start, stop in pairwise(edges)))
+
+
+def _band_edges(size: int, batch_size: int) -> np.ndarray:
+    bands = min(batch_size, size)
+    return np.arange(0, (bands + 1) * size, size) // bands

@@ -1,0 +1,87 @@
+"""Uniform sampling, the scheme that the paper analyses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from rbtorch.samplers.base import Fill, Sampler
+from rbtorch.theory import AgeDistribution, Draws
+
+
+@dataclass(eq=False)
+class Uniform(Sampler):
+    """Every subset of `batch_size` rows is equally likely, at a cost that follows the batch size.
+
+    While there are fewer rows than that, a batch holds them all. With `replacement`, each row
+    of a batch is an independent draw.
+    """
+
+    replacement: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.replacement, bool):
+            raise TypeError(f"replacement must be True or False, not {self.replacement!r}")
+
+    def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        size = fill.size
+        if self.replacement:
+            return _independent_ages(rng.random(batch_size), size)
+        return distinct_ages(rng.random(min(batch_size, size)), size)
+
+    def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
+        count = batch_size if self.replacement else min(batch_size, size)
+        return AgeDistribution(Draws(0, size, count, replacement=self.replacement))
+
+    def _draw_block(
+        self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        if type(self).draw is not Uniform.draw:
+            return super()._draw_block(fill, steps, batch_size, rng)
+        uniforms = rng.random((steps, batch_size))
+        return _block_of_ages(uniforms, fill.size, fill.capacity, self.replacement)
+
+
+@njit(cache=True)
+def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
+    """One distinct age below `size` for each uniform number, in random order.
+
+    These are the first steps of a Fisher-Yates shuffle, with the few moved entries in a hash
+    table in place of an array of `size`.
+    """
+    count = len(uniforms)
+    buckets = 4
+    while buckets < 4 * count:
+        buckets *= 2
+    positions = np.full(buckets, -1, np.int64)
+    moved = np.empty(buckets, np.int64)
+    ages = np.arange(count)
+    for step in range(count):
+        position = step + int(uniforms[step] * (size - step))
+        if position < count:
+            ages[step], ages[position] = ages[position], ages[step]
+            continue
+        bucket = position & (buckets - 1)
+        while positions[bucket] != position and positions[bucket] != -1:
+            bucket = (bucket + 1) & (buckets - 1)
+        chosen = moved[bucket] if positions[bucket] == position else position
+        positions[bucket], moved[bucket] = position, ages[step]
+        ages[step] = chosen
+    return ages
+
+
+@njit(cache=True)
+def _independent_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
+    return (uniforms * size).astype(np.int64)
+
+
+@njit(cache=True)
+def _block_of_ages(uniforms: np.ndarray, size: int, capacity: int, replacement: bool) -> np.ndarray:
+    ages = np.empty(uniforms.shape, np.int64)
+    for step in range(len(uniforms)):
+        size = min(size + 1, capacity)
+        if replacement:
+            ages[step] = _independent_ages(uniforms[step], size)
+        else:
+            ages[step] = distinct_ages(uniforms[step], size)
+    return ages
