@@ -1,0 +1,14 @@
+# @package _global_
+defaults:
+  - override /agent: linear_ac
+  - override /env: gym
+
+env:
+  id: CartPole-v1
+
+agent:
+  features: tile_coding
+  # Position, velocity, angle and angular velocity, as far as they go before the pole falls.
+  tile_bounds: [[-2.4, 2.4], [-3.0, 3.0], [-0.21, 0.21], [-3.0, 3.0]]
+
+steps: 30_000

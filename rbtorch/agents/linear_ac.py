@@ -1,0 +1,248 @@
+"""The linear actor-critic with replay, Algorithm 1 of the paper.
+
+Di Castro Shashua, Mannor and Di Castro (2022), "Analysis of Stochastic Processes through Replay
+Buffers". "Line n" below is that line of the algorithm.
+"""
+
+import math
+import warnings
+from typing import Any, ClassVar, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from rbtorch._checks import number_in
+from rbtorch.agents.base import Agent
+from rbtorch.agents.features import OneHot, critic_features
+from rbtorch.agents.schedules import StepSize, breaches_of_assumption_5
+from rbtorch.replay import Batch
+
+
+class Parameters(NamedTuple):
+    eta: Tensor  # []: the estimate of the average reward
+    w: Tensor  # [d]: the critic, V(s) = φ(s)·w
+    theta: Tensor  # [m, actions]: the actor, π(·|s) = softmax(ψ(s)·θ)
+
+
+class Rows(NamedTuple):
+    """The K transitions of a batch. In the paper, every `steps` and `weight` is 1."""
+
+    phi: Tensor  # [K, d]: φ(S)
+    psi: Tensor  # [K, m]: ψ(S)
+    action: Tensor  # [K]
+    reward: Tensor  # [K]: summed over `steps` steps
+    next_phi: Tensor  # [K, d]: φ(S'), `steps` steps later
+    steps: Tensor  # [K]
+    weight: Tensor  # [K]: the sampler's importance weights
+
+
+def td_errors(eta: Tensor, w: Tensor, rows: Rows) -> Tensor:
+    return rows.reward - rows.steps * eta + rows.next_phi @ w - rows.phi @ w
+
+
+def algorithm_1(
+    parameters: Parameters,
+    rows: Rows,
+    *,
+    alpha_eta: float,
+    alpha_w: float,
+    alpha_theta: float,
+    theta_bound: float,
+) -> tuple[Parameters, Tensor]:
+    """Lines 7 to 10: the parameters at time t + 1 from those at time t, and the TD errors."""
+    eta, w, theta = parameters
+    share = rows.weight / len(rows.weight)  # 1/K
+
+    # Line 7.
+    delta = td_errors(eta, w, rows)
+    # Line 8.
+    next_eta = eta + alpha_eta * (share @ (rows.reward / rows.steps - eta))
+    # Line 9.
+    next_w = w + alpha_w * ((share * delta) @ rows.phi)
+    # Line 10. For a softmax, ∇ log π(A|S) is the outer product of ψ(S) and onehot(A) - π(·|S).
+    # The paper prints a minus sign before the step, which would minimise the reward.
+    score = nn.functional.one_hot(rows.action, theta.shape[1]) - (rows.psi @ theta).softmax(dim=1)
+    ascent = rows.psi.T @ ((share * delta)[:, None] * score)
+    next_theta = (theta + alpha_theta * ascent).clamp(-theta_bound, theta_bound)  # Γ
+
+    return Parameters(next_eta, next_w, next_theta), delta
+
+
+class LinearActorCritic(Agent):
+    """An average-reward actor-critic with a linear critic and a softmax actor, in float64.
+
+    `features` are the critic's: "one_hot", "random_binary" (`num_features` of them) or a
+    [states, d] matrix for Discrete observations, and "tile_coding" (`tilings`, `tiles`,
+    `tile_bounds`, at most `num_features`) for a Box; "auto" is the first that fits. The actor has
+    one row of `theta` for each Discrete state, and shares the tiles of a Box.
+
+    A step size is a `StepSize`, or a number for a constant one. `freeze_actor` keeps the policy as
+    it is, for policy evaluation.
+    """
+
+    buffer_dtypes: ClassVar[dict[str, torch.dtype]] = {"reward": torch.float64}
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        features: str | ArrayLike = "auto",
+        num_features: int | None = None,
+        tilings: int = 8,
+        tiles: int = 3,
+        tile_bounds: ArrayLike | None = None,
+        eta_step: StepSize | float = StepSize(0.05, 1e4, 0.6),  # noqa: B008
+        critic_step: StepSize | float = StepSize(0.1, 1e4, 0.6),  # noqa: B008
+        actor_step: StepSize | float = StepSize(0.3, 1e5, 0.8),  # noqa: B008
+        theta_bound: float = 10.0,
+        freeze_actor: bool = False,
+    ) -> None:
+        super().__init__(observation_space, action_space, seed=seed, device=device)
+        if not isinstance(action_space, gym.spaces.Discrete):
+            raise ValueError(f"the linear actor-critic needs Discrete actions, not {action_space}")
+        self.first_action = int(action_space.start)
+        self.phi = critic_features(
+            observation_space,
+            features,
+            num_features=num_features,
+            tilings=tilings,
+            tiles=tiles,
+            tile_bounds=tile_bounds,
+        )
+        self.psi = self.phi
+        if isinstance(observation_space, gym.spaces.Discrete):
+            self.psi = OneHot(observation_space, drop_reference=False)
+
+        # Line 2.
+        self.eta = _zeros()
+        self.w = _zeros(self.phi.size)
+        self.theta = _zeros(self.psi.size, int(action_space.n))
+        self.theta_bound = number_in("theta_bound", theta_bound, 0, math.inf, open_low=True)
+        self.freeze_actor = freeze_actor
+
+        # Line 3.
+        self.eta_step, self.critic_step, self.actor_step = (
+            step if isinstance(step, StepSize) else StepSize(step)
+            for step in (eta_step, critic_step, actor_step)
+        )
+        moving_actor = None if freeze_actor else self.actor_step
+        if breaches := breaches_of_assumption_5(self.eta_step, self.critic_step, moving_actor):
+            warnings.warn(
+                f"the step sizes break Assumption 5, so the agent may not converge: "
+                f"{'; '.join(breaches)}",
+                stacklevel=2,
+            )
+        self.updates = 0
+        # Assumption 1 wants |r| <= 1. Scaling the rewards down would scale η, w and δ alike, so
+        # they stay in the environment's units and the actor's step is divided by this instead.
+        self.reward_bound = 1.0
+        self.to(self.device)
+
+    def act(self, obs: Any) -> int:
+        """Line 5: a draw from the policy, or its most likely action after `eval()`."""
+        return int(self._choose(np.asarray(obs)[None])[0])
+
+    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
+        if warmup:
+            return super().collect(obs, step, warmup)
+        return self._choose(obs), {}
+
+    def update(self, batch: Batch) -> dict[str, Tensor]:
+        rows = self._rows(batch)
+        reward_bound = max(self.reward_bound, float((rows.reward / rows.steps).abs().max()))
+        alpha_eta, alpha_w, alpha_theta = self._step_sizes(self.updates)
+        parameters, delta = algorithm_1(
+            Parameters(self.eta, self.w, self.theta),
+            rows,
+            alpha_eta=alpha_eta,
+            alpha_w=alpha_w,
+            alpha_theta=alpha_theta / reward_bound,
+            theta_bound=self.theta_bound,
+        )
+        self._advance(parameters, reward_bound, updates=1, rewards=rows.reward)
+        return {"td_error": delta, "eta": parameters.eta}
+
+    def td_error(self, batch: Batch) -> Tensor:
+        return td_errors(self.eta, self.w, self._rows(batch))
+
+    def gradient(self, batch: Batch) -> Tensor:
+        """The semi-gradient of the mean of δ²/2 in `w`: minus the direction of line 9."""
+        rows = self._rows(batch)
+        return -(rows.weight * td_errors(self.eta, self.w, rows)) @ rows.phi / len(rows.phi)
+
+    def policy_table(self) -> np.ndarray:
+        """π(a|s) as a [states, actions] array, for the exact solutions in `rbtorch.theory`."""
+        if not isinstance(self.observation_space, gym.spaces.Discrete):
+            raise ValueError("a policy table needs Discrete observations")
+        return self.theta.softmax(dim=1).cpu().numpy()
+
+    def get_state(self) -> dict[str, Any]:
+        return {**super().get_state(), "updates": self.updates, "reward_bound": self.reward_bound}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.updates = state["updates"]
+        self.reward_bound = state["reward_bound"]
+
+    def _choose(self, obs: np.ndarray) -> np.ndarray:
+        logits = self.psi(torch.tensor(obs, device=self.device)) @ self.theta
+        if not self.training:
+            return self.first_action + logits.argmax(dim=1).cpu().numpy()
+        # One uniform number an action: the compiled path draws the same stream in blocks.
+        thresholds = logits.softmax(dim=1).cpu().numpy().cumsum(axis=1)[:, :-1]
+        return self.first_action + (thresholds <= self.rng.random((len(obs), 1))).sum(axis=1)
+
+    def _rows(self, batch: Batch) -> Rows:
+        phi = self.phi(batch["obs"])
+        next_phi = self.phi(batch["next_obs"])
+        if batch["terminated"].any():
+            next_phi = next_phi * ~batch["terminated"].bool()[:, None]
+        return Rows(
+            phi=phi,
+            psi=phi if self.psi is self.phi else self.psi(batch["obs"]),
+            action=batch["action"].long() - self.first_action,
+            reward=batch["reward"].double(),
+            next_phi=next_phi,
+            steps=batch.steps.double(),
+            weight=batch.weights.double(),
+        )
+
+    def _step_sizes(self, t: Any) -> tuple[Any, Any, Any]:
+        """α for η, w and θ at update `t`, a number or an array."""
+        actor_step = StepSize(0.0) if self.freeze_actor else self.actor_step
+        return self.eta_step(t), self.critic_step(t), actor_step(t)
+
+    def _advance(
+        self, parameters: Parameters, reward_bound: float, *, updates: int, rewards: Tensor
+    ) -> None:
+        """Adopt the result of some updates, unless it is not finite."""
+        if not math.isfinite(parameters.eta + parameters.w.sum() + parameters.theta.sum()):
+            if not rewards.isfinite().all():
+                cause = "a reward is NaN or infinite"
+            elif not parameters.eta.isfinite() or parameters.eta.abs() > 1e6 * reward_bound:
+                cause = f"η diverged; lower eta_step (it starts at {self.eta_step.initial:g})"
+            else:
+                cause = (
+                    f"the critic diverged; lower critic_step "
+                    f"(it starts at {self.critic_step.initial:g})"
+                )
+            raise FloatingPointError(
+                f"the linear actor-critic's parameters turned NaN or infinite "
+                f"by update {self.updates + updates}: {cause}"
+            )
+        self.eta.copy_(parameters.eta)
+        self.w.copy_(parameters.w)
+        if not self.freeze_actor:
+            self.theta.copy_(parameters.theta)
+        self.reward_bound = reward_bound
+        self.updates += updates
+
+
+def _zeros(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
