@@ -1,5 +1,6 @@
 """What the training loop needs from an agent."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -10,6 +11,7 @@ import torch
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from torch import Tensor, nn
 
+from rbtorch.agents.optimiser import Optimiser
 from rbtorch.replay import Batch
 
 
@@ -84,12 +86,13 @@ class Agent(nn.Module):
             self.train(was_training)
 
     def get_state(self) -> dict[str, Any]:
-        """All that a resumed run needs. `state_dict()` alone is enough for acting."""
-        return {
-            "weights": self.state_dict(),
+        """A snapshot of all that a resumed run needs. `state_dict()` is enough for acting."""
+        state = {
+            "weights": dict(self.state_dict()),
             "optimisers": {name: each.state_dict() for name, each in self._optimisers().items()},
             "rng": self.rng.bit_generator.state,
         }
+        return copy.deepcopy(state)
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.load_state_dict(state["weights"])
@@ -97,6 +100,6 @@ class Agent(nn.Module):
             optimiser.load_state_dict(state["optimisers"][name])
         self.rng.bit_generator.state = state["rng"]
 
-    def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
-        attributes = vars(self).items()
-        return {name: each for name, each in attributes if isinstance(each, torch.optim.Optimizer)}
+    def _optimisers(self) -> dict[str, Optimiser | torch.optim.Optimizer]:
+        kinds = (Optimiser, torch.optim.Optimizer)
+        return {name: each for name, each in vars(self).items() if isinstance(each, kinds)}

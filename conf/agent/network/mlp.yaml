@@ -1,0 +1,5 @@
+# @package agent.network
+_target_: rbtorch.agents.MLP
+_partial_: true  # The agent supplies the space and the number of outputs.
+hidden: [64, 64]
+activation: relu  # relu, tanh or silu

@@ -1,0 +1,23 @@
+# @package _global_
+defaults:
+  - network: mlp
+  - _self_
+
+agent:
+  _target_: rbtorch.agents.SAC
+  gamma: 0.99
+  average_reward: false  # RVI-SAC; gamma is then ignored.
+  reward_rate_lr: 0.005
+  lr: 1.0e-3
+  lr_half_life: null  # in updates
+  tau: 0.005
+  temperature: 1.0  # where it starts
+  learn_temperature: true
+  target_entropy: null  # minus the number of action dimensions
+  torch_compile: false  # Faster updates after about a minute; needs a C++ compiler.
+
+steps: 20_000
+batch_size: 128
+warmup: 1000
+buffer:
+  capacity: 100_000

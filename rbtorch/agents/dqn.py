@@ -1,0 +1,151 @@
+"""DQN (Mnih et al., 2015), with double, dueling and differential variants."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch._checks import number_in, whole_number
+from rbtorch.agents.actions import DiscreteActions
+from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.networks import MLP, Network
+from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
+from rbtorch.replay import Batch
+
+
+def q_learning_loss(
+    q: Tensor,
+    reward: Tensor,
+    discount: Tensor,
+    next_value: Tensor,
+    weights: Tensor,
+    huber: float | None,
+) -> tuple[Tensor, Tensor]:
+    """The weighted mean of δ²/2, which turns linear beyond `huber`, and each row's δ."""
+    target = torch.addcmul(reward, discount, next_value)
+    if huber is None:
+        losses = 0.5 * (target - q).square()
+    else:
+        losses = torch.nn.functional.huber_loss(q, target, reduction="none", delta=huber)
+    return (weights * losses).mean(), target - q.detach()
+
+
+def double_q_value(online_q: Tensor, target_q: Tensor) -> Tensor:
+    """One network picks the action and the other values it (van Hasselt et al., 2016)."""
+    return target_q.gather(1, online_q.argmax(1, keepdim=True)).squeeze(1)
+
+
+def dueling_q(outputs: Tensor) -> Tensor:
+    """Column 0 is the state's value, and the others are advantages (Wang et al., 2016)."""
+    value, advantages = outputs[:, :1], outputs[:, 1:]
+    return value + advantages - advantages.mean(1, keepdim=True)
+
+
+class DQN(DeepAgent):
+    """Q-learning with a target network and ε-greedy exploration, for Discrete actions.
+
+    With `average_reward` it is Differential Q-learning (Wan, Naik and Sutton, 2021).
+    A variant usually overrides `next_value`, `critic_loss` or `choose`.
+    """
+
+    actions: DiscreteActions
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        network: Network = MLP,
+        gamma: float = 0.99,
+        average_reward: bool = False,
+        reward_rate_lr: float = 0.01,
+        lr: float = 1e-3,
+        lr_half_life: float | None = None,
+        max_grad_norm: float | None = 10.0,
+        huber: float | None = 1.0,
+        double: bool = True,
+        dueling: bool = False,
+        target_every: int = 100,
+        tau: float = 1.0,
+        epsilon_start: float = 1.0,
+        epsilon_end: float = 0.05,
+        epsilon_steps: int = 10_000,
+        torch_compile: bool = False,
+    ) -> None:
+        super().__init__(
+            observation_space,
+            action_space,
+            seed=seed,
+            device=device,
+            torch_compile=torch_compile,
+            gamma=gamma,
+            average_reward=average_reward,
+        )
+        self.actions = DiscreteActions(action_space, "DQN")
+        self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
+        self.huber = positive_or_none("huber", huber)
+        self.double, self.dueling = double, dueling
+        self.target_every = whole_number("target_every", target_every)
+        self.tau = number_in("tau", tau, 0, 1, open_low=True)
+        self.epsilon_start = number_in("epsilon_start", epsilon_start, 0, 1)
+        self.epsilon_end = number_in("epsilon_end", epsilon_end, 0, 1)
+        self.epsilon_steps = whole_number("epsilon_steps", epsilon_steps)
+
+        self.critic = self.build(network, self.actions.size + (1 if dueling else 0))
+        self.target_critic = Target(self.critic)
+        self.critic_optimiser = Optimiser(
+            self.critic.parameters(), lr, lr_half_life=lr_half_life, max_grad_norm=max_grad_norm
+        )
+
+    @property
+    def epsilon(self) -> float:
+        progress = min(1.0, self.steps / self.epsilon_steps)
+        return self.epsilon_start + progress * (self.epsilon_end - self.epsilon_start)
+
+    def q_values(self, obs: Any, *, target: bool = False) -> Tensor:
+        """`[batch, actions]`, from the online network or the target."""
+        outputs = self.target_critic(obs) if target else self.critic(obs)
+        return dueling_q(outputs) if self.dueling else outputs
+
+    def choose(self, obs: Any) -> np.ndarray:
+        chosen = self.q_values(obs).cpu().numpy().argmax(1)
+        if self.training:
+            epsilon = self.epsilon
+            for env in range(len(chosen)):
+                if self.rng.random() < epsilon:
+                    chosen[env] = self.rng.integers(self.actions.size)
+        return chosen
+
+    def next_value(self, next_obs: Any) -> Tensor:
+        """The value `[batch]` that the target bootstraps from. No gradient flows through it."""
+        target_q = self.q_values(next_obs, target=True)
+        if self.double:
+            return double_q_value(self.q_values(next_obs), target_q)
+        return target_q.amax(1)
+
+    def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            next_value = self.next_value(batch["next_obs"])
+        reward, discount = self.reward_and_discount(batch)
+        taken = self.actions.from_env(batch["action"])
+        q = self.q_values(batch["obs"]).gather(1, taken).squeeze(1)
+        return q_learning_loss(q, reward, discount, next_value, batch.weights, self.huber)
+
+    def learn(self, batch: Batch, drawn: None) -> dict[str, Tensor]:
+        loss, td_error = self.critic_loss(batch)
+        self.critic_optimiser.minimise(loss)
+        metrics = {"td_error": td_error, "critic_loss": loss.detach()}
+        if self.average_reward:
+            self.reward_rate.add_((batch.weights * td_error).mean(), alpha=self.reward_rate_lr)
+            metrics["reward_rate"] = self.reward_rate.clone()
+        return metrics
+
+    def update(self, batch: Batch) -> dict[str, Tensor]:
+        metrics = super().update(batch)
+        if self.updates % self.target_every == 0:
+            self.target_critic.follow(self.tau)
+        return {**metrics, "epsilon": torch.scalar_tensor(self.epsilon)}

@@ -1,0 +1,221 @@
+"""The paper's Algorithm 1 with a neural actor and critic, and stabilisers as options."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from rbtorch._checks import number_in
+from rbtorch.agents.actions import BoxActions, DiscreteActions
+from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.networks import MLP, Network
+from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
+from rbtorch.replay import Batch
+
+LOG_STD_RANGE = (-5.0, 1.0)
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def td_loss(
+    value: Tensor, reward: Tensor, discount: Tensor, next_value: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A loss whose descent direction is the weighted mean of δ ∇V(s), and each row's δ."""
+    error = torch.addcmul(reward, discount, next_value) - value
+    return 0.5 * (weights * error * error).mean(), error.detach()
+
+
+def policy_gradient_loss(log_prob: Tensor, td_error: Tensor, weights: Tensor) -> Tensor:
+    """A loss whose descent direction is the weighted mean of δ ∇log π(a|s): the actor ascends."""
+    return (-weights * td_error * log_prob).mean()
+
+
+def truncated_importance(log_prob: Tensor, behaviour_log_prob: Tensor, cap: float) -> Tensor:
+    """min(cap, π/μ), for a row that an older policy μ collected (Espeholt et al., 2018)."""
+    return (log_prob - behaviour_log_prob).exp().clamp(max=cap)
+
+
+def softmax_log_prob(logits: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+    """The log probability of the indices `action` `[batch, 1]`, and each row's entropy."""
+    log_probs = logits.log_softmax(1)
+    return log_probs.gather(1, action).squeeze(1), -(log_probs.exp() * log_probs).sum(1)
+
+
+def gaussian_log_prob(mean: Tensor, log_std: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
+    """The log density of `sample` under a diagonal Gaussian, and each row's entropy."""
+    log_scale = log_std + _LOG_SQRT_2PI
+    z = (sample - mean) / log_std.exp()
+    return (-0.5 * z * z - log_scale).sum(1), (log_scale + 0.5).sum(1)
+
+
+class NeuralActorCritic(DeepAgent):
+    """A softmax or tanh-Gaussian actor that follows a state-value critic's TD error.
+
+    Plain Algorithm 1 is `average_reward=True, optimiser="sgd", importance_cap=None,
+    entropy_bonus=0, tau=1`. With `importance_cap`, batches need the field "log_prob", which
+    `collect` returns to be stored with each action.
+    """
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        network: Network = MLP,
+        gamma: float = 0.99,
+        average_reward: bool = False,
+        reward_rate_lr: float = 0.01,
+        optimiser: str = "adam",
+        actor_lr: float = 3e-4,
+        critic_lr: float = 1e-3,
+        lr_half_life: float | None = None,
+        max_grad_norm: float | None = None,
+        actor_bound: float | None = None,
+        importance_cap: float | None = 2.0,
+        entropy_bonus: float = 0.01,
+        tau: float = 1.0,
+        torch_compile: bool = False,
+    ) -> None:
+        super().__init__(
+            observation_space,
+            action_space,
+            seed=seed,
+            device=device,
+            torch_compile=torch_compile,
+            gamma=gamma,
+            average_reward=average_reward,
+        )
+        if isinstance(action_space, spaces.Discrete):
+            self.actions = DiscreteActions(action_space, "NeuralActorCritic")
+            outputs = self.actions.size
+        elif isinstance(action_space, spaces.Box):
+            self.actions = BoxActions(action_space, "NeuralActorCritic", self.device)
+            outputs = 2 * self.actions.size
+        else:
+            raise ValueError(
+                f"NeuralActorCritic needs a Discrete or Box action space, not {action_space}"
+            )
+        self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
+        self.actor_bound = positive_or_none("actor_bound", actor_bound)
+        self.importance_cap = positive_or_none("importance_cap", importance_cap)
+        self.entropy_bonus = number_in("entropy_bonus", entropy_bonus, 0, math.inf)
+        self.tau = number_in("tau", tau, 0, 1, open_low=True)
+
+        self.actor = self.build(network, outputs)
+        self.critic = self.build(network, 1)
+        self.target_critic = Target(self.critic) if self.tau < 1 else None
+        options: dict[str, Any] = {
+            "method": optimiser,
+            "lr_half_life": lr_half_life,
+            "max_grad_norm": max_grad_norm,
+        }
+        self.actor_optimiser = Optimiser(self.actor.parameters(), actor_lr, **options)
+        self.critic_optimiser = Optimiser(self.critic.parameters(), critic_lr, **options)
+
+    def choose(self, obs: Any) -> np.ndarray:
+        outputs = self.actor(obs)
+        if isinstance(self.actions, DiscreteActions):
+            logits = outputs.cpu().numpy()
+            if self.training:  # the largest logit plus Gumbel noise is a draw from the softmax
+                logits = logits + self.rng.gumbel(size=logits.shape)
+            return logits.argmax(1)
+        mean, log_std = (each.cpu().numpy() for each in _gaussian(outputs))
+        if not self.training:
+            return np.tanh(mean)
+        return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
+
+    def log_prob(self, obs: Any, action: Tensor) -> tuple[Tensor, Tensor]:
+        """log π(action|obs) for stored actions, and the entropy; both before the tanh for a Box.
+
+        The tanh's own term has no parameter and cancels in an importance ratio.
+        """
+        outputs, taken = self.actor(obs), self.actions.from_env(action)
+        if isinstance(self.actions, DiscreteActions):
+            return softmax_log_prob(outputs, taken)
+        return gaussian_log_prob(*_gaussian(outputs), _before_tanh(taken))
+
+    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
+        actions, extras = super().collect(obs, step, warmup)
+        if self.importance_cap is None:
+            return actions, extras
+        stored = torch.from_numpy(actions).to(self.device)
+        with torch.no_grad():
+            if warmup:
+                log_prob = self._uniform_log_prob(stored)
+            else:
+                log_prob = self.log_prob(self.as_tensors(obs), stored)[0]
+        return actions, {**extras, "log_prob": log_prob.cpu().numpy()}
+
+    def _uniform_log_prob(self, action: Tensor) -> Tensor:
+        if isinstance(self.actions, DiscreteActions):
+            return torch.full((len(action),), -math.log(self.actions.size))
+        # A uniform action has this density before the tanh.
+        unsquashed = _before_tanh(self.actions.from_env(action))
+        return (-math.log(2) - 2 * unsquashed.cosh().log()).sum(1)
+
+    def row_weights(self, batch: Batch, log_prob: Tensor | None = None) -> Tensor:
+        """The sampler's importance weights, times the truncated π/μ if that is on."""
+        if self.importance_cap is None:
+            return batch.weights
+        if "log_prob" not in batch:
+            raise ValueError(
+                "importance_cap needs the field 'log_prob': store the extra fields that "
+                "agent.collect returns, or pass importance_cap=None"
+            )
+        with torch.no_grad():
+            if log_prob is None:
+                log_prob = self.log_prob(batch["obs"], batch["action"])[0]
+            ratio = truncated_importance(log_prob, batch["log_prob"], self.importance_cap)
+        return batch.weights * ratio
+
+    def critic_loss(self, batch: Batch, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if weights is None:
+            weights = self.row_weights(batch)
+        bootstrap = self.critic if self.target_critic is None else self.target_critic
+        with torch.no_grad():
+            next_value = bootstrap(batch["next_obs"]).squeeze(1)
+        reward, discount = self.reward_and_discount(batch)
+        return td_loss(self.critic(batch["obs"]).squeeze(1), reward, discount, next_value, weights)
+
+    def learn(self, batch: Batch, drawn: None) -> dict[str, Tensor]:
+        # As in the paper, δ and all three steps come from the parameters before any of them.
+        log_prob, entropies = self.log_prob(batch["obs"], batch["action"])
+        weights = self.row_weights(batch, log_prob)
+        critic_loss, td_error = self.critic_loss(batch, weights)
+        entropy = (batch.weights * entropies).sum() / batch.weights.sum()
+        actor_loss = policy_gradient_loss(log_prob, td_error, weights)
+
+        self.critic_optimiser.minimise(critic_loss)
+        if self.target_critic is not None:
+            self.target_critic.follow(self.tau)
+        self.actor_optimiser.minimise(actor_loss.sub(entropy, alpha=self.entropy_bonus))
+        if self.actor_bound is not None:  # the projection Γ
+            with torch.no_grad():
+                for parameter in self.actor_optimiser.parameters:
+                    parameter.clamp_(-self.actor_bound, self.actor_bound)
+
+        metrics = {
+            "td_error": td_error,
+            "critic_loss": critic_loss.detach(),
+            "actor_loss": actor_loss.detach(),
+            "entropy": entropy.detach(),
+        }
+        if self.average_reward:
+            surplus = batch["reward"].float() / batch.steps - self.reward_rate
+            self.reward_rate.add_((weights * surplus).mean(), alpha=self.reward_rate_lr)
+            metrics["reward_rate"] = self.reward_rate.clone()
+        return metrics
+
+
+def _gaussian(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    mean, log_std = outputs.chunk(2, 1)
+    return mean, log_std.clamp(*LOG_STD_RANGE)
+
+
+def _before_tanh(action: Tensor) -> Tensor:
+    return action.clamp(-1 + 1e-6, 1 - 1e-6).atanh()

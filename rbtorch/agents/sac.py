@@ -1,0 +1,160 @@
+"""Soft Actor-Critic (Haarnoja et al., 2018), and RVI-SAC (Hisaki and Ono, 2024)."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rbtorch._checks import number_in
+from rbtorch.agents.actions import BoxActions
+from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.networks import MLP, Network
+from rbtorch.agents.optimiser import Optimiser, Target
+from rbtorch.replay import Batch
+
+LOG_STD_RANGE = (-20.0, 2.0)
+
+
+def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The action tanh(mean + std * noise), and its log density."""
+    action = torch.addcmul(mean, log_std.exp(), noise).tanh()
+    log_normal = -0.5 * (noise * noise + math.log(2 * math.pi))
+    slope = 1 + 1e-6 - action * action  # of the tanh, kept above 0
+    return action, (log_normal - log_std - slope.log()).sum(1)
+
+
+def soft_value(twin_q: Tensor, log_prob: Tensor, temperature: Tensor) -> Tensor:
+    """The lower of two critics `[2, batch]`, plus the entropy bonus."""
+    return torch.addcmul(twin_q.min(0).values, temperature, log_prob, value=-1)
+
+
+def twin_critic_loss(twin_q: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean of δ² over both critics `[2, batch]`, and each row's mean δ."""
+    errors = target - twin_q
+    return (weights * errors * errors).mean(), errors.detach().mean(0)
+
+
+def temperature_loss(log_temperature: Tensor, entropy: Tensor, target_entropy: float) -> Tensor:
+    """Descending it raises the temperature while the entropy is below its target."""
+    return log_temperature * (entropy - target_entropy)
+
+
+class SAC(DeepAgent):
+    """A tanh-Gaussian policy and twin critics, for bounded Box actions.
+
+    With `average_reward`, the target has no discount and subtracts a running mean of the next
+    states' soft values, which settles at the reward per step, entropy bonus included.
+    """
+
+    actions: BoxActions
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        network: Network = MLP,
+        gamma: float = 0.99,
+        average_reward: bool = False,
+        reward_rate_lr: float = 0.005,
+        lr: float = 1e-3,
+        lr_half_life: float | None = None,
+        tau: float = 0.005,
+        temperature: float = 1.0,
+        learn_temperature: bool = True,
+        target_entropy: float | None = None,
+        torch_compile: bool = False,
+    ) -> None:
+        super().__init__(
+            observation_space,
+            action_space,
+            seed=seed,
+            device=device,
+            torch_compile=torch_compile,
+            gamma=gamma,
+            average_reward=average_reward,
+        )
+        self.actions = BoxActions(action_space, "SAC", self.device)
+        self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
+        self.tau = number_in("tau", tau, 0, 1, open_low=True)
+        temperature = number_in("temperature", temperature, 0, math.inf, open_low=True)
+        if target_entropy is None:
+            target_entropy = -self.actions.size
+        self.target_entropy = number_in("target_entropy", target_entropy, -math.inf, math.inf)
+
+        self.actor = self.build(network, 2 * self.actions.size)
+        self.critic = self.build_twin_critics(network)
+        self.target_critic = Target(self.critic)
+        self.log_temperature = nn.Parameter(
+            torch.tensor(math.log(temperature), device=self.device), bool(learn_temperature)
+        )
+        self.critic_optimiser = Optimiser(self.critic.parameters(), lr, lr_half_life=lr_half_life)
+        # Adam treats each number alone, so the temperature can share the actor's step.
+        self.actor_optimiser = Optimiser(
+            [*self.actor.parameters(), self.log_temperature], lr, lr_half_life=lr_half_life
+        )
+
+    def policy(self, obs: Any) -> tuple[Tensor, Tensor]:
+        """The mean and log standard deviation of the Gaussian, before the tanh."""
+        mean, log_std = self.actor(obs).chunk(2, 1)
+        return mean, log_std.clamp(*LOG_STD_RANGE)
+
+    def choose(self, obs: Any) -> np.ndarray:
+        mean, log_std = (each.cpu().numpy() for each in self.policy(obs))
+        if not self.training:
+            return np.tanh(mean)
+        return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
+
+    def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
+        """The soft value `[batch]` that the target bootstraps from."""
+        with torch.no_grad():
+            action, log_prob = squashed_gaussian(*self.policy(next_obs), noise)
+            twin_q = self.target_critic((next_obs, action)).squeeze(2)
+            return soft_value(twin_q, log_prob, self.log_temperature.exp())
+
+    def critic_loss(self, batch: Batch, next_value: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if next_value is None:  # without noise, the TD error is a fixed function of the row
+            noise = torch.zeros(len(batch.weights), self.actions.size, device=self.device)
+            next_value = self.next_value(batch["next_obs"], noise)
+        reward, discount = self.reward_and_discount(batch)
+        twin_q = self.critic((batch["obs"], self.actions.from_env(batch["action"]))).squeeze(2)
+        return twin_critic_loss(twin_q, torch.addcmul(reward, discount, next_value), batch.weights)
+
+    def draw(self, batch_size: int) -> Tensor:
+        return self.normal_noise(2, batch_size, self.actions.size)
+
+    def learn(self, batch: Batch, drawn: Tensor) -> dict[str, Tensor]:
+        obs, weights = batch["obs"], batch.weights
+        noise, next_noise = drawn.unbind()
+
+        next_value = self.next_value(batch["next_obs"], next_noise)
+        critic_loss, td_error = self.critic_loss(batch, next_value)
+        self.critic_optimiser.minimise(critic_loss)
+        self.target_critic.follow(self.tau)
+
+        temperature = self.log_temperature.detach().exp()
+        action, log_prob = squashed_gaussian(*self.policy(obs), noise)
+        value = soft_value(self.critic((obs, action)).squeeze(2), log_prob, temperature)
+        shares = weights / weights.sum()
+        actor_loss = torch.dot(-shares, value)
+        entropy = -torch.dot(shares, log_prob.detach())
+        self.actor_optimiser.minimise(
+            actor_loss + temperature_loss(self.log_temperature, entropy, self.target_entropy)
+        )
+
+        metrics = {
+            "td_error": td_error,
+            "critic_loss": critic_loss.detach(),
+            "actor_loss": actor_loss.detach(),
+            "entropy": entropy,
+            "temperature": temperature,
+        }
+        if self.average_reward:
+            self.reward_rate.lerp_(torch.dot(shares, next_value), self.reward_rate_lr)
+            metrics["reward_rate"] = self.reward_rate.clone()
+        return metrics

@@ -1,0 +1,117 @@
+"""Twin Delayed DDPG (Fujimoto, van Hoof and Meger, 2018)."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch._checks import number_in, whole_number
+from rbtorch.agents.actions import BoxActions
+from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.networks import MLP, Network
+from rbtorch.agents.optimiser import Optimiser, Target
+from rbtorch.replay import Batch
+
+
+def smoothed_action(action: Tensor, noise: Tensor, noise_clip: float) -> Tensor:
+    """Target policy smoothing: bounded noise on an action that stays in [-1, 1]."""
+    return (action + noise.clamp(-noise_clip, noise_clip)).clamp(-1, 1)
+
+
+def clipped_double_q_loss(
+    twin_q: Tensor, reward: Tensor, discount: Tensor, next_twin_q: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Both critics `[2, batch]` chase the lower target: the weighted mean δ², and each row's δ."""
+    errors = torch.addcmul(reward, discount, next_twin_q.amin(0)) - twin_q
+    return (weights * errors * errors).mean(), errors.detach().mean(0)
+
+
+class TD3(DeepAgent):
+    """A deterministic policy and twin critics, for bounded Box actions.
+
+    The noise settings are in units of half the action range.
+    """
+
+    actions: BoxActions
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        network: Network = MLP,
+        gamma: float = 0.99,
+        lr: float = 1e-3,
+        lr_half_life: float | None = None,
+        tau: float = 0.005,
+        policy_delay: int = 2,
+        exploration_noise: float = 0.1,
+        target_noise: float = 0.2,
+        target_noise_clip: float = 0.5,
+        torch_compile: bool = False,
+    ) -> None:
+        super().__init__(
+            observation_space,
+            action_space,
+            seed=seed,
+            device=device,
+            torch_compile=torch_compile,
+            gamma=gamma,
+        )
+        self.actions = BoxActions(action_space, "TD3", self.device)
+        self.tau = number_in("tau", tau, 0, 1, open_low=True)
+        self.policy_delay = whole_number("policy_delay", policy_delay)
+        self.exploration_noise = number_in("exploration_noise", exploration_noise, 0, math.inf)
+        self.target_noise = number_in("target_noise", target_noise, 0, math.inf)
+        self.target_noise_clip = number_in("target_noise_clip", target_noise_clip, 0, math.inf)
+
+        self.actor = self.build(network, self.actions.size)
+        self.critic = self.build_twin_critics(network)
+        self.target_actor = Target(self.actor)
+        self.target_critic = Target(self.critic)
+        self.critic_optimiser = Optimiser(self.critic.parameters(), lr, lr_half_life=lr_half_life)
+        # The half-life counts updates, and the actor steps in only some of them.
+        actor_half_life = None if lr_half_life is None else lr_half_life / self.policy_delay
+        self.actor_optimiser = Optimiser(self.actor.parameters(), lr, lr_half_life=actor_half_life)
+
+    def choose(self, obs: Any) -> np.ndarray:
+        action = self.actor(obs).tanh().cpu().numpy()
+        if not self.training:
+            return action
+        return action + self.rng.normal(0, self.exploration_noise, action.shape)
+
+    def critic_loss(self, batch: Batch, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        next_obs = batch["next_obs"]
+        with torch.no_grad():
+            next_action = self.target_actor(next_obs).tanh()
+            if noise is not None:
+                next_action = smoothed_action(next_action, noise, self.target_noise_clip)
+            next_twin_q = self.target_critic((next_obs, next_action)).squeeze(2)
+        reward, discount = self.reward_and_discount(batch)
+        twin_q = self.critic((batch["obs"], self.actions.from_env(batch["action"]))).squeeze(2)
+        return clipped_double_q_loss(twin_q, reward, discount, next_twin_q, batch.weights)
+
+    def draw(self, batch_size: int) -> tuple[Tensor, bool]:
+        noise = self.target_noise * self.normal_noise(batch_size, self.actions.size)
+        return noise, self.updates % self.policy_delay == 0
+
+    def learn(self, batch: Batch, drawn: tuple[Tensor, bool]) -> dict[str, Tensor]:
+        obs, weights = batch["obs"], batch.weights
+        noise, actors_turn = drawn
+        critic_loss, td_error = self.critic_loss(batch, noise)
+        self.critic_optimiser.minimise(critic_loss)
+        metrics = {"td_error": td_error, "critic_loss": critic_loss.detach()}
+
+        if actors_turn:
+            first_q = self.critic((obs, self.actor(obs).tanh()))[0, :, 0]
+            actor_loss = -torch.dot(weights / weights.sum(), first_q)
+            self.actor_optimiser.minimise(actor_loss)
+            self.target_actor.follow(self.tau)
+            self.target_critic.follow(self.tau)
+            metrics["actor_loss"] = actor_loss.detach()
+        return metrics
