@@ -1,0 +1,75 @@
+"""The `rbtorch` command. Each subcommand imports what is heavy only when it runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from rbtorch.training.messages import logging_to_console, one_line
+
+__all__ = ["main"]
+
+#: Each is a module of this package, with `add_arguments(parser)` and `run(args)`.
+_COMMANDS = {
+    "train": "train an agent, resume a run, or sweep over settings",
+    "evaluate": "score the policy of a run",
+    "report": "write the HTML report of a run or a sweep",
+    "advise": "recommend a buffer capacity for an environment, run or series",
+}
+_EXAMPLES = """\
+examples:
+  rbtorch train                                  the linear actor-critic on Access-Control
+  rbtorch train experiment=dqn_cartpole          a tuned preset
+  rbtorch train -m buffer.capacity=100,1000 seed=0,1
+  rbtorch advise Pendulum-v1
+
+`rbtorch COMMAND --help` says more. HYDRA_FULL_ERROR=1 shows the traceback of an error."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    parser = _parser(argv)
+    args, rest = parser.parse_known_args(argv)
+    # argparse leaves over any overrides that follow an option.
+    if args.command == "train" and not any(each.startswith("-") for each in rest):
+        args.overrides += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if args.command is None:
+        parser.print_help()
+        return 2
+    try:
+        with logging_to_console():
+            return args.run_command(args)
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"rbtorch: error: {one_line(error)}", file=sys.stderr)
+        return 1
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    keep_lines = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="rbtorch",
+        description="Train through a replay buffer, and see what its batches are worth.",
+        epilog=_EXAMPLES,
+        formatter_class=keep_lines,
+    )
+    parser.add_argument("--version", action="version", version=f"rbtorch {version('rbtorch')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name, help=summary, description=description, formatter_class=keep_lines
+        )
+        if name in argv:
+            module = import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run_command=module.run)
+    return parser

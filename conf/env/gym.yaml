@@ -1,0 +1,2 @@
+# Any Gymnasium environment: env=gym env.id=CartPole-v1
+id: ???

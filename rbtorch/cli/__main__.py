@@ -1,0 +1,5 @@
+import sys
+
+from rbtorch.cli import main
+
+sys.exit(main())

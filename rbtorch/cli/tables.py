@@ -1,0 +1,71 @@
+"""The short tables that commands end with."""
+
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def print_run(folder: Path, summary: dict[str, Any]) -> None:
+    speed = f"{summary['steps_per_second']:,.0f} a second"
+    rows = [("Steps", f"{summary['steps']:,} ({speed})"), *_score_rows(summary)]
+    for probe, stats in summary["replay"].items():
+        rows.append((f"Batch worth: {probe}", _batch_worth(stats)))
+    _print_table(rows)
+    _print_paths("Run", folder)
+
+
+def print_score(score: dict[str, Any]) -> None:
+    _print_table(_score_rows(score))
+
+
+def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
+    rows = []
+    for name, summary in summaries.items():
+        score = summary.get("eval_return", summary.get("average_reward"))
+        status = summary.get("status", "not started")
+        rows.append((name, status, "" if score is None else f"{score:.5g}"))
+    _print_table(rows, header=("Job", "Status", "Score"))
+    _print_paths("Sweep", folder)
+
+
+def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
+    if "average_reward" in score:
+        reward, optimum = score["average_reward"], score["optimal_average_reward"]
+        share = f"{reward / optimum:.2%} of " if optimum > 0 else ""
+        return [("Average reward", f"{reward:.6f} (exact; {share}the optimum, {optimum:.6f})")]
+    if "eval_return" in score:
+        spread = f"± {score['eval_return_std']:.3g} over {len(score['eval_returns'])} episodes"
+        return [("Return", f"{score['eval_return']:.5g} {spread}")]
+    return []
+
+
+def _batch_worth(stats: dict[str, Any]) -> str:
+    measured, predicted = stats["effective_batch_size"], stats["predicted_effective_batch_size"]
+    parts = []
+    if measured is not None:
+        parts.append(f"{measured:.1f} independent samples of {stats['batch_size']:.0f}")
+    if predicted is not None:
+        parts.append(f"predicted {predicted:.1f}")
+    if stats["status"] != "ok":
+        parts.append(f"status: {stats['status']}")
+    return "; ".join(parts)
+
+
+def _print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> None:
+    table = Table(*header, show_header=bool(header), box=box.SQUARE)
+    for row in rows:
+        table.add_row(*row)
+    for column in table.columns:
+        column.overflow = "fold"
+    # Without markup, brackets in a user's values stay text.
+    Console(markup=False, highlight=False, emoji=False).print(table)
+
+
+def _print_paths(kind: str, folder: Path) -> None:
+    # Outside the table, so that a long path stays on one line and can be copied.
+    print(f"{kind} folder: {folder}")
+    if (folder / "report.html").exists():
+        print(f"Report: {folder / 'report.html'}")

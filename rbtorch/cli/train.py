@@ -1,0 +1,71 @@
+"""`rbtorch train`."""
+
+import argparse
+import textwrap
+from importlib.resources import files
+from pathlib import Path
+
+_HELP = """\
+config groups:
+{groups}
+
+common keys:
+  steps, seed, batch_size, buffer.capacity, buffer.n_step, warmup, device, env.num_envs,
+  eval.every, checkpoint_every, wandb.mode=online|offline|disabled, hydra.run.dir=FOLDER
+  (--cfg job prints all keys, the chosen agent's too, with their values)
+
+examples:
+  rbtorch train agent=dqn env=gym env.id=CartPole-v1 sampler=prioritized
+  rbtorch train resume=RUN steps=2e6
+  rbtorch train -m buffer.capacity=100,1000 seed=0,1 hydra/launcher=joblib"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _HELP.format(groups=_list_groups())
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="sweep over values, as in seed=0,1,2"
+    )
+    parser.add_argument(
+        "-cd", "--config-dir", metavar="DIR", help="a folder with your own YAML files and modules"
+    )
+    parser.add_argument(
+        "-cn", "--config-name", metavar="NAME", default="config", help="another primary config"
+    )
+    parser.add_argument(
+        "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and do not train"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from rbtorch.cli.tables import print_run, print_sweep
+    from rbtorch.training.compose import open_app
+    from rbtorch.training.launch import config_as_yaml, launch_run, wants_sweep
+    from rbtorch.training.sweep import launch_sweep
+
+    with open_app(args.config_dir, args.config_name) as app:
+        if args.cfg:
+            print(config_as_yaml(app, args.overrides, args.cfg), end="")
+        elif args.multirun or wants_sweep(app, args.overrides):
+            folder, summaries = launch_sweep(app, args.overrides)
+            print_sweep(folder, summaries)
+            unfinished = [each for each in summaries.values() if each.get("status") != "finished"]
+            if unfinished:
+                raise ValueError(
+                    f"{len(unfinished)} of {len(summaries)} jobs did not finish; "
+                    "the same command runs them again and skips the others"
+                )
+        else:
+            summary = launch_run(app, args.overrides)
+            print_run(Path(summary["folder"]), summary)
+    return 0
+
+
+def _list_groups() -> str:
+    lines = []
+    for group in ("agent", "env", "sampler", "experiment"):
+        entries = Path(str(files("rbtorch.conf")), group).glob("*.yaml")
+        names = ", ".join(sorted(entry.stem for entry in entries))
+        start = f"  {group + '=':<12}"
+        lines.append(textwrap.fill(names, 95, initial_indent=start, subsequent_indent=" " * 14))
+    return "\n".join(lines)

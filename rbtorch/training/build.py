@@ -1,0 +1,168 @@
+"""Building environments, agents and buffers from a config."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import hydra.utils
+import numpy as np
+import torch
+from hydra.errors import InstantiationException
+
+from rbtorch.agents import Agent
+from rbtorch.envs import FiniteMDP
+from rbtorch.replay import TorchReplayBuffer
+from rbtorch.training.config import Config, EnvConfig, as_literal
+
+
+class Seeds(NamedTuple):
+    """One independent stream for each part, so that none disturbs another."""
+
+    env: int
+    agent: int
+    buffer: int
+    evaluation: int
+    #: torch's global generator, which a user's network may draw its weights or dropout from.
+    torch: int
+
+    @classmethod
+    def split(cls, seed: int) -> "Seeds":
+        return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields)).tolist())
+
+
+def make_importable(config: Config, more_paths: Sequence[str | Path] = ()) -> Config:
+    """Let Python find the user's modules. The result lists no folders if none is needed."""
+    names = [*_targets(config.model_dump()), *config.env.id.split(":")[:-1]]
+    modules = {name.partition(".")[0] for name in names} - {"rbtorch"}
+    folders = dict.fromkeys(Path(each).resolve() for each in [*more_paths, *config.import_paths])
+    needed = any(
+        (folder / module).is_dir() or (folder / f"{module}.py").is_file()
+        for folder in folders
+        for module in modules
+    )
+    paths = [str(folder) for folder in folders] if needed else []
+    # At the end, so that a stray random.py cannot replace the standard library's.
+    sys.path.extend(path for path in paths if path not in sys.path)
+    return config.model_copy(update={"import_paths": paths})
+
+
+def _targets(tree: Any) -> Iterator[str]:
+    if isinstance(tree, dict):
+        if "_target_" in tree:
+            yield str(tree["_target_"])
+        tree = list(tree.values())
+    if isinstance(tree, list):
+        for value in tree:
+            yield from _targets(value)
+
+
+def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+    """Call the class that `_target_` names. Its errors arrive as it raised them."""
+    try:
+        # Partial, because OmegaConf would take apart arguments that look like containers.
+        build = hydra.utils.instantiate(as_literal(node), _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        if not str(error).startswith("Error locating target"):
+            raise (error.__cause__ or error) from None
+        target = str(error).split("'")[1]
+        reason = error.__cause__ and (error.__cause__.__cause__ or error.__cause__)
+        raise ImportError(
+            f"cannot import {target}: {reason}; your own module goes in the current folder "
+            "or in --config-dir"
+        ) from error
+    return build(*args, **kwargs)
+
+
+def make_env(config: EnvConfig) -> gym.Env:
+    """One environment with the user's wrappers, still episodic if it was."""
+    if config.id.startswith("MinAtar/"):
+        _register_minatar(config.id)
+    try:
+        env = gym.make(config.id, **config.kwargs)
+    except gym.error.DependencyNotInstalled as error:
+        if "mujoco" in str(error).lower():
+            raise _missing_extra(config.id, "mujoco") from error
+        raise ImportError(f"{config.id} needs a package that is missing: {error}") from error
+    except gym.error.Error as error:
+        raise ValueError(f"unknown environment id {config.id!r}: {error}") from error
+    except TypeError as error:
+        reason = str(error).partition(" was raised from the environment creator")[0]
+        raise ValueError(f"env.kwargs do not suit {config.id}: {reason}") from error
+    for wrapper in config.wrappers:
+        env = instantiate(wrapper, env)
+    return env
+
+
+def _register_minatar(env_id: str) -> None:
+    if find_spec("minatar") is None:
+        raise _missing_extra(env_id, "minatar")
+    if not any(spec.namespace == "MinAtar" for spec in gym.registry.values()):
+        import_module("minatar.gym").register_envs()
+
+
+def _missing_extra(env_id: str, extra: str) -> ImportError:
+    return ImportError(
+        f'{env_id} needs the {extra} extra: install it with pip install ".[{extra}]"'
+    )
+
+
+def bare_finite_mdp(env: gym.Env) -> FiniteMDP | None:
+    """The finite MDP that `env` is, unless a wrapper makes it something else."""
+    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
+        env = env.env
+    return env if isinstance(env, FiniteMDP) else None
+
+
+def make_agent(config: Config, env: gym.Env) -> Agent:
+    agent = instantiate(
+        config.agent,
+        env.observation_space,
+        env.action_space,
+        seed=Seeds.split(config.seed).agent,
+        device=_checked_device(config.device),
+    )
+    if not isinstance(agent, Agent):
+        raise TypeError(f"{config.agent['_target_']} is not a subclass of rbtorch.agents.Agent")
+    return agent
+
+
+def _checked_device(name: str) -> str:
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"device={name} cannot be used here: {reason}") from None
+    return name
+
+
+def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
+    return TorchReplayBuffer(
+        config.buffer.capacity,
+        sampler=instantiate(config.sampler),
+        seed=Seeds.split(config.seed).buffer,
+        num_envs=config.env.num_envs,
+        n_step=config.buffer.n_step,
+        gamma=agent.gamma,
+        dtypes=agent.buffer_dtypes or None,
+        deduplicate=config.buffer.deduplicate,
+        frame_stack=config.buffer.frame_stack,
+        **_placement(config),
+    )
+
+
+def load_buffer(config: Config, path: Path) -> TorchReplayBuffer:
+    # The sampler comes from the config, because a saved buffer never names code to import.
+    return TorchReplayBuffer.load(path, sampler=instantiate(config.sampler), **_placement(config))
+
+
+def _placement(config: Config) -> dict[str, Any]:
+    storage_device = config.buffer.storage_device
+    return {
+        "device": config.device,
+        "storage_device": storage_device and _checked_device(storage_device),
+        "memmap_dir": config.buffer.memmap_dir,
+    }

@@ -1,0 +1,156 @@
+"""Collectors: they step environments and write each real transition to the buffer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector.utils import concatenate, create_empty_array
+
+from rbtorch.agents import Agent
+from rbtorch.envs import ContinuingTask
+from rbtorch.replay import TorchReplayBuffer
+from rbtorch.training.build import make_env
+from rbtorch.training.config import EnvConfig
+from rbtorch.training.recorder import Recorder
+
+
+def make_collector(config: EnvConfig, seed: int) -> "Collector":
+    return Collector(config, seed) if config.num_envs == 1 else VectorCollector(config, seed)
+
+
+class Collector:
+    """One environment, stepped directly: a vector wrapper would cost more than the step."""
+
+    def __init__(self, config: EnvConfig, seed: int) -> None:
+        seeds = np.random.SeedSequence(seed).generate_state(config.num_envs).tolist()
+        self.recorders = [Recorder(make_env(config), each, config.id) for each in seeds]
+        # The recorder is inside, so that it sees the task's own episodes and returns.
+        self.envs: list[gym.Env] = [
+            ContinuingTask(each, reset_cost=config.reset_cost) if config.continuing else each
+            for each in self.recorders
+        ]
+        #: The sum of all the rewards that were stored.
+        self.total_reward = 0.0
+
+    def reset(self) -> None:
+        self.envs[0].reset()
+
+    def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
+        """Act once in every environment, and return the number of rows written."""
+        env, obs = self.envs[0], self.recorders[0].obs
+        actions, extras = agent.collect(_map_leaves(_with_env_axis, obs), step, warmup)
+        action = _map_leaves(_without_env_axis, actions)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        buffer.add(
+            obs=obs,
+            action=action,
+            reward=reward,
+            next_obs=next_obs,
+            terminated=terminated,
+            truncated=truncated,
+            **(extras and _map_leaves(_without_env_axis, extras)),
+        )
+        self.total_reward += float(reward)
+        if terminated or truncated:
+            env.reset()
+        return 1
+
+    def take_episodes(self) -> list[tuple[float, int]]:
+        """The return and length of each episode that ended since the last call."""
+        episodes = []
+        for recorder in self.recorders:
+            episodes += recorder.finished
+            recorder.finished.clear()
+        return episodes
+
+    def get_state(self) -> dict[str, Any]:
+        return {"envs": [recorder.get_state() for recorder in self.recorders]}
+
+    def restore(self, state: dict[str, Any]) -> bool:
+        """Go back to a saved state. If that fails, start new episodes and return False."""
+        pairs = zip(self.recorders, state["envs"], strict=True)
+        restored = [recorder.restore(saved) for recorder, saved in pairs]
+        if not all(restored):
+            self.reset()
+        return all(restored)
+
+    def close(self) -> None:
+        for env in self.envs:
+            env.close()
+
+
+class VectorCollector(Collector):
+    """Several environments behind Gymnasium's vector interface, in any autoreset mode."""
+
+    def __init__(self, config: EnvConfig, seed: int) -> None:
+        super().__init__(config, seed)
+        self._mode = AutoresetMode[config.autoreset_mode.upper()]
+        makers: list[Any] = [lambda env=env: env for env in self.envs]
+        self._vector: Any = SyncVectorEnv(makers, autoreset_mode=self._mode)
+        self._obs: Any = None
+        #: In next-step mode, the environments that will spend their next step on a reset.
+        self._resetting = np.zeros(config.num_envs, bool)
+
+    def reset(self) -> None:
+        self._obs, _ = self._vector.reset()
+        self._resetting = np.zeros_like(self._resetting)
+
+    def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
+        actions, extras = agent.collect(self._obs, step, warmup)
+        obs, rewards, terminated, truncated, infos = self._vector.step(actions)
+        ended, real, next_obs = terminated | truncated, ~self._resetting, obs
+        if self._mode is AutoresetMode.SAME_STEP and ended.any():
+            finals = zip(ended, infos["final_obs"], self.recorders, strict=True)
+            next_obs = self._stack([last if end else each.obs for end, last, each in finals])
+        if real.any():
+            buffer.add(
+                env_mask=None if real.all() else real,
+                obs=self._obs,
+                action=actions,
+                reward=rewards,
+                next_obs=next_obs,
+                terminated=terminated,
+                truncated=truncated,
+                **extras,
+            )
+        self.total_reward += float(rewards.sum())
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._resetting = ended
+        elif self._mode is AutoresetMode.DISABLED and ended.any():
+            obs, _ = self._vector.reset(options={"reset_mask": ended})
+        self._obs = obs
+        return int(real.sum())
+
+    def get_state(self) -> dict[str, Any]:
+        return {**super().get_state(), "resetting": self._resetting}
+
+    def restore(self, state: dict[str, Any]) -> bool:
+        if not super().restore(state):
+            return False
+        self._obs = self._stack([recorder.obs for recorder in self.recorders])
+        self._resetting = state["resetting"]
+        # Gymnasium has no public way to say that an environment is waiting for its reset.
+        self._vector._autoreset_envs = self._resetting.copy()
+        return True
+
+    def _stack(self, observations: list[Any]) -> Any:
+        space = self._vector.single_observation_space
+        return concatenate(space, observations, create_empty_array(space, len(observations)))
+
+
+def _with_env_axis(leaf: Any) -> Any:
+    return leaf[None]
+
+
+def _without_env_axis(leaf: Any) -> Any:
+    return leaf[0]
+
+
+def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _map_leaves(function, value) for key, value in tree.items()}
+    if isinstance(tree, tuple):
+        return tuple(_map_leaves(function, value) for value in tree)
+    return function(tree)

@@ -1,0 +1,183 @@
+"""Composing configs with Hydra, for a new run or for one that is resumed."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import yaml
+from hydra import initialize_config_module
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.hydra import Hydra
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.plugins.config_source import ConfigResult
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from rbtorch.training.config import as_literal, flatten, parse_config, unknown_key_message
+from rbtorch.training.run_folder import RunFolder
+
+_LAUNCHER_EXTRAS = ("joblib", "ray", "submitit")
+
+
+def load_config(
+    overrides: Sequence[str] = (), *, config_dir: str | Path | None = None
+) -> DictConfig:
+    """The config that `rbtorch train --config-dir CONFIG_DIR OVERRIDES` would run, checked."""
+    with open_app(config_dir) as app:
+        cfg = app.resumed(overrides) if resume_target(overrides) else app.compose(overrides)
+        cfg = app.task_config(cfg)
+    parse_config(cfg)
+    return cfg
+
+
+def resume_target(overrides: Sequence[str]) -> str | None:
+    """The folder that `resume=` names, taken as typed: a path need not fit Hydra's grammar."""
+    values = [each.removeprefix("resume=") for each in overrides if each.startswith("resume=")]
+    return values[-1].strip("'\"") if values and values[-1] != "null" else None
+
+
+class App:
+    """Hydra, set up with our configs and the user's."""
+
+    def __init__(self, hydra: Hydra, config_name: str, import_paths: list[str]) -> None:
+        self.hydra = hydra
+        self.config_name = config_name
+        self.import_paths = import_paths
+
+    def compose(self, overrides: Sequence[str], *, sweep: bool = False) -> DictConfig:
+        """The whole config, Hydra's own section included."""
+        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+        with self.explaining_errors(overrides):
+            return self.hydra.compose_config(self.config_name, list(overrides), mode)
+
+    def task_config(self, cfg: DictConfig) -> DictConfig:
+        """A composed config as a job gets it."""
+        task = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
+        add_import_paths(task, self.import_paths)
+        return task
+
+    def resumed(self, overrides: Sequence[str]) -> DictConfig:
+        """The saved config of the run that `resume=` names, with the other overrides on top."""
+        folder = RunFolder(resume_target(overrides) or "")
+        saved = folder.read_config()
+        others = [each for each in overrides if not each.startswith("resume=")]
+        parsed = self.parse(others)
+        if any(self._selects_group(override) for override in parsed):
+            # The original command with resume= appended. Training checks that it still matches.
+            cfg = self.compose(others)
+            add_import_paths(cfg, as_literal(saved.import_paths))
+        else:
+            cfg = OmegaConf.create(as_literal(saved.model_dump()))
+            for override in parsed:
+                if override.is_sweep_override():
+                    raise ValueError(f"resume= continues one run, so {override.input_line} cannot")
+                OmegaConf.update(cfg, override.key_or_group, override.value())
+        cfg.resume = as_literal(str(folder.path))
+        return cfg
+
+    def parse(self, overrides: Sequence[str]) -> list[Override]:
+        with self.explaining_errors(overrides):
+            return OverridesParser.create(self.hydra.config_loader).parse_overrides(list(overrides))
+
+    @contextmanager
+    def explaining_errors(self, overrides: Sequence[str]) -> Iterator[None]:
+        """Turn Hydra's errors, which run to many lines, into a ValueError of one."""
+        try:
+            yield
+        except OverrideParseException as error:
+            raise ValueError(
+                f"cannot read the override {error.override!r}: write key=value, and put quotes "
+                "around a value that has spaces, commas or brackets"
+            ) from error
+        except MissingConfigException as error:
+            raise ValueError(_missing_config_message(error)) from error
+        except yaml.YAMLError as error:
+            raise ValueError(
+                f"a config is not valid YAML: {' '.join(str(error).split())}"
+            ) from error
+        except HydraException as error:
+            text = str(error)
+            if unknown := re.match(r"Could not override '([^']*)'\.\s+To append", text):
+                raise ValueError(self._unknown_key_message(unknown[1], overrides)) from error
+            if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
+                raise ValueError(f"{sweep[1]} gives several values: add -m to sweep") from error
+            cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
+            raise ValueError(" ".join(text.split()) + cause) from error
+
+    def _selects_group(self, override: Override) -> bool:
+        return bool(self.hydra.config_loader.get_group_options(override.key_or_group))
+
+    def _unknown_key_message(self, key: str, overrides: Sequence[str]) -> str:
+        groups = [
+            each.input_line
+            for each in self.parse(overrides)
+            if each.input_line and self._selects_group(each) and not each.is_sweep_override()
+        ]
+        cfg = self.hydra.compose_config(self.config_name, groups, RunMode.RUN)
+        known = flatten(OmegaConf.to_container(cfg))  # type: ignore[arg-type]
+        message = unknown_key_message(key, list(known))
+        if key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra.")):
+            message += f"; to pass an argument that the YAML does not list, write +{key}=..."
+        return message
+
+
+@contextmanager
+def open_app(config_dir: str | Path | None = None, config_name: str = "config") -> Iterator[App]:
+    """Start Hydra. If the caller is a Hydra app itself, its own instance is back afterwards."""
+    import_paths = [Path.cwd()]
+    if config_dir is not None:
+        config_dir = Path(config_dir).expanduser().resolve()
+        if not config_dir.is_dir():
+            raise ValueError(f"the config folder {config_dir} does not exist")
+        import_paths.insert(0, config_dir)
+    callers_hydra = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        initialize_config_module("rbtorch.conf", job_name="rbtorch", version_base="1.3")
+        hydra = GlobalHydra.instance().hydra
+        assert hydra is not None
+        if config_dir is not None:
+            SourcesRegistry.instance().register(_UserConfigSource)
+            hydra.config_loader.get_search_path().prepend(
+                "command-line", f"user://{config_dir}", anchor=SearchPathQuery(provider="schema")
+            )
+        yield App(hydra, config_name, as_literal([str(path) for path in import_paths]))
+    finally:
+        GlobalHydra.instance().hydra = callers_hydra
+
+
+def add_import_paths(cfg: DictConfig, paths: Sequence[str]) -> None:
+    with open_dict(cfg):
+        cfg.import_paths = [*cfg.get("import_paths", []), *paths]
+
+
+class _UserConfigSource(FileConfigSource):
+    """Hydra's own file source misses a `# @package` line that follows a byte order mark."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "user"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        result = super().load_config(config_path)
+        file = Path(self.path, self._normalize_file_name(config_path))
+        result.header = self._get_header_dict(file.read_text(encoding="utf-8-sig"))
+        return result
+
+
+def _missing_config_message(error: MissingConfigException) -> str:
+    group, _, name = (error.missing_cfg_file or "").rpartition("/")
+    for extra in _LAUNCHER_EXTRAS:
+        if group == "hydra/launcher" and name.startswith(extra):
+            return f'the {name} launcher is an extra: install it with pip install ".[{extra}]"'
+    if not group:
+        return str(error).splitlines()[0]
+    options = re.findall(r"^\t(\S+)$", str(error).partition("Config search path")[0], re.MULTILINE)
+    hint = ": for a Gymnasium id write env=gym env.id=ID" if group == "env" else ""
+    return f"unknown {group} {name!r} (the choices are {', '.join(options)}){hint}"

@@ -1,0 +1,216 @@
+"""The types and limits of every config key. The defaults are in conf/config.yaml."""
+
+import re
+from collections.abc import Mapping
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, Self
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from rbtorch._checks import whole_number
+
+#: Keys that may differ when a run is continued: they change how it is run, not what it learns.
+_FREE_ON_RESUME = (
+    "steps",
+    "device",
+    "threads",
+    "compiled",
+    "buffer.memmap_dir",
+    "buffer.storage_device",
+    "eval.*",
+    "monitor.frozen_every",
+    "wandb.*",
+    "log_every",
+    "checkpoint_every",
+    "report",
+    "resume",
+    "import_paths",
+)
+
+
+def _interval(value: Any) -> Any:
+    try:
+        return value if value == "auto" else whole_number("it", value, minimum=0)
+    except ValueError:
+        raise ValueError(f"must be auto, 0 or a number of steps, not {value!r}") from None
+
+
+def _auto_or_flag(value: Any) -> Any:
+    if value != "auto" and not isinstance(value, bool):
+        raise ValueError(f"must be auto, true or false, not {value!r}")
+    return value
+
+
+def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(node.get("_target_"), str):
+        raise ValueError("needs a _target_ that names its class")
+    return node
+
+
+Positive = Annotated[int, BeforeValidator(lambda value: whole_number("", value))]
+NonNegative = Annotated[int, BeforeValidator(lambda value: whole_number("", value, minimum=0))]
+Interval = Annotated[int | Literal["auto"], BeforeValidator(_interval)]
+Target = Annotated[dict[str, Any], AfterValidator(_names_a_class)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class EnvConfig(_Section):
+    id: str
+    kwargs: dict[str, Any]
+    wrappers: list[Target]
+    num_envs: Positive
+    autoreset_mode: Literal["next_step", "same_step", "disabled"]
+    continuing: bool
+    reset_cost: float = Field(allow_inf_nan=False)
+
+
+class BufferConfig(_Section):
+    capacity: Positive
+    n_step: Positive | None
+    deduplicate: bool
+    frame_stack: Positive
+    memmap_dir: str | None
+    storage_device: str | None
+
+
+class EvalConfig(_Section):
+    every: Interval
+    episodes: NonNegative
+    max_steps: Positive
+
+
+class MonitorConfig(_Section):
+    enabled: bool
+    frozen_every: Interval
+
+
+class WandbConfig(_Section):
+    mode: Literal["online", "offline", "disabled"]
+    project: str
+    entity: str | None
+    group: str | None
+    name: str | None
+
+
+class Config(_Section):
+    """One run's settings, checked, as plain data."""
+
+    agent: Target
+    env: EnvConfig
+    sampler: Target
+    buffer: BufferConfig
+    seed: NonNegative
+    steps: Positive
+    device: str
+    threads: Positive
+    compiled: Annotated[bool | Literal["auto"], BeforeValidator(_auto_or_flag)]
+    batch_size: Positive
+    warmup: NonNegative
+    update_every: Positive
+    updates: Positive
+    eval: EvalConfig
+    monitor: MonitorConfig
+    wandb: WandbConfig
+    log_every: Interval
+    checkpoint_every: Interval
+    report: bool
+    resume: str | None
+    import_paths: list[str]
+
+    @model_validator(mode="after")
+    def _batch_fits(self) -> Self:
+        if self.batch_size > self.buffer.capacity:
+            raise ValueError(
+                f"batch_size={self.batch_size} is larger than "
+                f"buffer.capacity={self.buffer.capacity}"
+            )
+        return self
+
+
+def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:
+    """Check a config, and name everything that is wrong with it in one ValueError."""
+    try:
+        return Config.model_validate(_resolved(cfg) if isinstance(cfg, DictConfig) else cfg)
+    except ValidationError as error:
+        raise ValueError("; ".join(map(_describe, error.errors()))) from None
+
+
+def _resolved(cfg: DictConfig) -> Any:
+    try:
+        if missing := sorted(OmegaConf.missing_keys(cfg)):
+            raise ValueError(f"{missing[0]} needs a value: add {missing[0]}=... to the command")
+        return OmegaConf.to_container(cfg, resolve=True)
+    except OmegaConfBaseException as error:
+        raise ValueError(f"the config cannot be resolved: {str(error).splitlines()[0]}") from None
+
+
+def _describe(problem: Any) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        return unknown_key_message(key, _keys_of(Config))
+    if problem["type"] == "missing":
+        return f"{key} is missing from the config"
+    if problem["type"] == "value_error":
+        return f"{key} {str(problem['ctx']['error']).strip()}".strip()
+    return f"{key} {problem['msg'].removeprefix('Input ')}, not {problem['input']!r}"
+
+
+def _keys_of(section: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in section.model_fields.items():
+        keys.append(name)
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            keys += [f"{name}.{key}" for key in _keys_of(field.annotation)]
+    return keys
+
+
+def unknown_key_message(key: str, known: list[str]) -> str:
+    same_ending = [each for each in known if each.endswith(f".{key}")]
+    close = same_ending or get_close_matches(key, known, n=1, cutoff=0.8)
+    return f"unknown config key {key}" + (f" (did you mean {close[0]}?)" if close else "")
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} as {"a.b": 1}."""
+    flat = {}
+    for name, value in tree.items():
+        if isinstance(value, Mapping) and value:
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def experiment_settings(config: Config) -> dict[str, Any]:
+    """The settings that make a run the run it is, by dotted key."""
+    return {
+        key: value
+        for key, value in flatten(config.model_dump()).items()
+        if not any(fnmatchcase(key, pattern) for pattern in _FREE_ON_RESUME)
+    }
+
+
+def as_literal(tree: Any) -> Any:
+    """Plain data made safe to hand to OmegaConf, which would evaluate any `${...}` in it."""
+    if isinstance(tree, Mapping):
+        return {name: as_literal(value) for name, value in tree.items()}
+    if isinstance(tree, list):
+        return [as_literal(value) for value in tree]
+    if isinstance(tree, str):
+        # Backslashes just before `${` are themselves escapes, so they are doubled.
+        return re.sub(r"(\\*)\$\{", r"\1\1\\${", tree)
+    return tree

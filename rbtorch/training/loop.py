@@ -1,0 +1,182 @@
+"""The one training loop: collect, sample, update."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from rbtorch import diagnostics
+from rbtorch.replay import TorchReplayBuffer
+from rbtorch.samplers import Prioritized
+from rbtorch.training.build import Seeds, make_agent, make_buffer
+from rbtorch.training.collector import make_collector
+from rbtorch.training.compiled import run_compiled, why_not_compiled
+from rbtorch.training.config import Config
+
+log = logging.getLogger(__name__)
+
+#: `advance` comes back after this many steps, so that progress can be shown.
+_STEPS_A_SLICE = 250
+#: A compiled block draws all its batches at once; this bounds their memory.
+_DRAWS_A_BLOCK = 2**18
+#: A logged loss is the mean over this many of the latest updates.
+_UPDATES_AVERAGED = 100
+
+
+class Trainer:
+    """An agent, its environments, buffer and monitor, and how far they have come.
+
+    Where `advance` is stopped and called again makes no difference to what is learnt.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        seeds = Seeds.split(config.seed)
+        torch.manual_seed(seeds.torch)
+        self.collector = make_collector(config.env, seeds.env)
+        self.agent = make_agent(config, self.collector.envs[0])
+        self._use_buffer(make_buffer(config, self.agent))
+        self.why_not_compiled = self._why_not_compiled()
+        if config.compiled is True and self.why_not_compiled:
+            raise ValueError(f"compiled=true is not possible: {self.why_not_compiled}")
+        self.collector.reset()
+        self.step = 0
+        self.updates = 0
+        #: Time spent in `advance`: no evaluation, logging or checkpoints.
+        self.seconds = 0.0
+        self._latest_updates: deque[dict[str, Any]] = deque(maxlen=_UPDATES_AVERAGED)
+        self._logged_step = 0
+
+    def advance(self, until: int, should_stop: Callable[[], bool]) -> None:
+        """Train for a short while, and no further than step `until`."""
+        started = time.perf_counter()
+        batch_size = self.config.batch_size
+        if self.why_not_compiled:
+            self._take_steps(min(until, self.step + _STEPS_A_SLICE), should_stop)
+        elif self.step < (ready := max(self.config.warmup, batch_size - 1, 1)):
+            self._take_steps(min(until, ready), should_stop)
+        else:
+            self._take_compiled_steps(min(until - self.step, _DRAWS_A_BLOCK // batch_size + 1))
+        self.seconds += time.perf_counter() - started
+
+    def _take_steps(self, until: int, should_stop: Callable[[], bool]) -> None:
+        warmup, every, burst = self.config.warmup, self.config.update_every, self.config.updates
+        while self.step < until and not should_stop():
+            before = self.step
+            self.step += self.collector.step(self.agent, self.buffer, before, before < warmup)
+            # A vector step writes several rows, so it can pass several multiples of `every`.
+            bursts_due = self.step // every - max(before, warmup) // every
+            for _ in range(bursts_due * burst):
+                self._update()
+
+    def _update(self) -> None:
+        batch = self.buffer.sample(self.config.batch_size)
+        results = self.agent.update(batch)
+        self.updates += 1
+        self._latest_updates.append(results)
+        td_error = results.get("td_error")
+        if self._prioritized:
+            if td_error is None:
+                raise ValueError('prioritized sampling needs a "td_error" from the agent\'s update')
+            self.buffer.update_priorities(batch.ids, td_error.abs())
+        if self.monitor is not None and td_error is not None:
+            self.monitor.observe("td_error", td_error)
+
+    def _take_compiled_steps(self, steps: int) -> None:
+        recorder = self.collector.recorders[0]
+        agent: Any = self.agent
+        rewards, td_errors = run_compiled(
+            agent, recorder.env, self.buffer, steps, self.config.batch_size
+        )
+        recorder.refresh()
+        self.step += steps
+        self.updates += steps
+        self.collector.total_reward += float(rewards.sum())
+        self._latest_updates.clear()
+        self._latest_updates.append({"td_error": td_errors[-_UPDATES_AVERAGED:]})
+        if self.monitor is not None:
+            self.monitor.observe_block("td_error", td_errors)
+
+    def _why_not_compiled(self) -> str | None:
+        config = self.config
+        if config.compiled is False:
+            return "compiled=false"
+        if reason := why_not_compiled(self.agent, self.collector.recorders[0].env, self.buffer):
+            return reason
+        if config.env.num_envs > 1:
+            return "there are several environments"
+        if config.env.wrappers:
+            return "the environment has wrappers"
+        if (config.update_every, config.updates) != (1, 1):
+            return "it makes exactly one update a step"
+        return None
+
+    def _use_buffer(self, buffer: TorchReplayBuffer) -> None:
+        self.buffer = buffer
+        self._prioritized = isinstance(buffer.sampler, Prioritized)
+        self.monitor = diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
+
+    def take_metrics(self) -> dict[str, float]:
+        """What happened since the last call."""
+        metrics: dict[str, float] = {"train/updates": self.updates}
+        if steps := self.step - self._logged_step:
+            metrics["train/reward"] = self.collector.total_reward / steps
+            metrics["train/steps_per_second"] = self.step / self.seconds
+        self._logged_step, self.collector.total_reward = self.step, 0.0
+        if episodes := self.collector.take_episodes():
+            means = np.mean(episodes, axis=0).tolist()
+            metrics["train/episode_return"], metrics["train/episode_length"] = means
+        for name in dict.fromkeys(name for each in self._latest_updates for name in each):
+            values = [torch.as_tensor(each[name]) for each in self._latest_updates if name in each]
+            mean = torch.cat([value.detach().reshape(-1) for value in values]).float().mean()
+            metrics[f"agent/{name}"] = mean.item()
+        self._latest_updates.clear()
+        if self.monitor is not None:
+            metrics.update(self.monitor.metrics())
+        return metrics
+
+    def check_parameters(self) -> None:
+        """Stop a run that has diverged, before it can replace a good checkpoint."""
+        for name, value in self.agent.state_dict().items():
+            if isinstance(value, torch.Tensor) and value.is_floating_point() and value.numel():
+                # A buffer may hold infinite bounds on purpose, so only NaN counts there.
+                largest = value.abs().max().item()
+                learnt = name in dict(self.agent.named_parameters())
+                if math.isnan(largest) or (learnt and math.isinf(largest)):
+                    raise FloatingPointError(
+                        f"the agent's parameter {name} turned NaN or infinite by step "
+                        f"{self.step:,}: lower the learning rate, or scale the rewards"
+                    )
+
+    def get_state(self) -> dict[str, Any]:
+        """Everything but the buffer, which is saved as a file of its own."""
+        return {
+            "step": self.step,
+            "updates": self.updates,
+            "seconds": self.seconds,
+            "agent": self.agent.get_state(),
+            "collector": self.collector.get_state(),
+            "monitor": None if self.monitor is None else self.monitor.get_state(),
+            "torch_rng": torch.get_rng_state(),
+        }
+
+    def set_state(self, state: dict[str, Any], buffer: TorchReplayBuffer) -> None:
+        self.step = self._logged_step = state["step"]
+        self.updates, self.seconds = state["updates"], state["seconds"]
+        self.agent.set_state(state["agent"])
+        self._use_buffer(buffer)
+        if self.monitor is not None:
+            self.monitor.set_state(state["monitor"])
+        if not self.collector.restore(state["collector"]):
+            buffer.truncate_episodes()
+            log.warning(
+                f"{self.config.env.id} did not repeat its episode when the actions were replayed, "
+                "so the episode is closed as truncated and a new one starts. "
+                "The run will differ from one that was never stopped."
+            )
+        torch.set_rng_state(state["torch_rng"])

@@ -1,0 +1,140 @@
+"""The files of one run."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from rbtorch.training.config import Config, experiment_settings, parse_config
+
+FORMAT_VERSION = 1
+#: The file that lists the jobs of a sweep, in its folder.
+MANIFEST = "sweep.json"
+
+
+class RunFolder:
+    """Reads and writes a run's config, summary and metrics. Reading never evaluates anything."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self.config = self.path / "config.yaml"
+        self.summary = self.path / "summary.json"
+        self.metrics = self.path / "metrics.jsonl"
+        self.diagnostics = self.path / "diagnostics.json"
+        self.weights = self.path / "weights.safetensors"
+        self.checkpoint = self.path / "checkpoint"
+        self.report = self.path / "report.html"
+        self.log = self.path / "train.log"
+
+    def read_config(self) -> Config:
+        if (self.path / MANIFEST).exists():
+            raise ValueError(
+                f"{self.path} is a sweep: name one of its jobs' folders, "
+                "or run the sweep's command again to continue all of them"
+            )
+        if not self.config.is_file():
+            raise ValueError(f"{self.path} is not a run folder: it has no {self.config.name}")
+        self.read_summary()  # Refuses a newer format before its config can look merely wrong.
+        try:
+            tree = yaml.safe_load(self.config.read_text(encoding="utf-8-sig"))
+            if not isinstance(tree, dict):
+                raise ValueError("it holds no keys")
+            return parse_config(tree)
+        except (yaml.YAMLError, ValueError) as error:
+            raise ValueError(f"{self.config} is not a run's config: {error}") from None
+
+    def write_config(self, config: Config) -> None:
+        tree = config.model_dump() | {"resume": None}
+        _write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
+
+    def read_summary(self) -> dict[str, Any]:
+        """The summary, or an empty dict for a run that has not started."""
+        return read_json(self.summary) if self.summary.exists() else {}
+
+    def check_can_hold(self, config: Config) -> None:
+        """Refuse a config that would overwrite another run, or cut this one short."""
+        if not self.config.exists():
+            return
+        saved, new = experiment_settings(self.read_config()), experiment_settings(config)
+        changes = [
+            f"{key} is {saved.get(key)!r} there, not {new.get(key)!r}"
+            for key in {**saved, **new}
+            if repr(saved.get(key)) != repr(new.get(key)) and saved.get(key) != new.get(key)
+        ]
+        if changes:
+            raise ValueError(
+                f"{self.path} holds a run with other settings ({'; '.join(changes[:3])}): "
+                "leave them as they were, or use another folder"
+            )
+
+    def drop_metrics_after(self, step: int) -> None:
+        """Forget what was logged past a checkpoint, and a last line cut off by a kill."""
+        if not self.metrics.exists():
+            return
+        with self.metrics.open("r+b") as file:
+            keep = 0
+            for line in file:
+                try:
+                    if not line.endswith(b"\n") or json.loads(line)["step"] > step:
+                        break
+                except (ValueError, KeyError, TypeError):
+                    break
+                keep += len(line)
+            file.truncate(keep)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep a second process from training in this folder. The claim ends with the process."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            # Some cluster file systems have no locks.
+            with suppress(NotImplementedError):
+                lock.acquire()
+        except Timeout:
+            raise ValueError(f"another process is training in {self.path}") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise ValueError(f"{path} was not written by rbtorch: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this rbtorch reads "
+            f"({FORMAT_VERSION}): upgrade rbtorch"
+        )
+    return content
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    _write_text(path, json.dumps(json_safe(versioned), indent=1) + "\n")
+
+
+def json_safe(tree: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null."""
+    if isinstance(tree, dict):
+        return {name: json_safe(value) for name, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [json_safe(value) for value in tree]
+    return None if isinstance(tree, float) and not math.isfinite(tree) else tree
+
+
+def _write_text(path: Path, text: str) -> None:
+    from rbtorch._state import atomic_write  # Loads torch, which only reading a run need not.
+
+    with atomic_write(path) as file:
+        file.write(text.encode())

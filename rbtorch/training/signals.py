@@ -1,0 +1,49 @@
+"""Holding back a request to stop until a checkpoint is written."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any, Self
+
+
+class DeferredSignals:
+    """Notes Ctrl-C, SIGTERM and a scheduler's warning, and hands them on at `deliver`.
+
+    Whoever handled a signal before still decides what it means: submitit, for one, ignores
+    SIGTERM and requeues the job on SIGUSR2.
+    """
+
+    def __init__(self) -> None:
+        self._previous: dict[int, Any] = {}
+        self._received: list[int] = []
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
+                number = getattr(signal, name, None)
+                handler = number and signal.getsignal(number)
+                if number and (callable(handler) or (name, handler) == ("SIGTERM", signal.SIG_DFL)):
+                    self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+        if error_type is None:
+            self.deliver()
+
+    def pending(self) -> bool:
+        return bool(self._received)
+
+    def deliver(self) -> None:
+        """Call the earlier handlers. Usually that raises KeyboardInterrupt or SystemExit."""
+        while self._received:
+            number = self._received.pop(0)
+            if not callable(self._previous[number]):
+                raise SystemExit(128 + number)
+            self._previous[number](number, None)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in self._received:
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+        self._received.append(number)

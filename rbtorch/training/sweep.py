@@ -1,0 +1,135 @@
+"""Sweeps: plan the jobs, write the manifest, and hand them to a Hydra launcher."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import DictConfig, OmegaConf
+
+from rbtorch.training.compose import App, add_import_paths, resume_target
+from rbtorch.training.config import Config, as_literal, experiment_settings, parse_config
+from rbtorch.training.launchers import launcher_context
+from rbtorch.training.messages import logging_to_console, one_line, write_report_or_warn
+from rbtorch.training.run_folder import MANIFEST, RunFolder, write_json
+from rbtorch.training.start import train
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    #: Its folder, inside the sweep's.
+    folder: str
+    overrides: list[str]
+    #: The swept keys and this job's values, as they were typed.
+    varied: dict[str, str]
+    #: Its checked config, or why that is invalid.
+    config: Config | ValueError
+
+    @property
+    def name(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.varied.items()) or "job"
+
+
+def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, dict[str, Any]]]:
+    """Run the jobs that are not finished. Return the folder, and each job's summary by name."""
+    if resume_target(overrides):
+        raise ValueError("resume= is for one run: to continue a sweep, run its command again")
+    master = app.compose(overrides, sweep=True)
+    jobs = _plan(app, master)
+    configs = [job.config for job in jobs if isinstance(job.config, Config)]
+    if not configs:
+        raise ValueError(jobs[0].config)
+    folder = _sweep_folder(master, jobs)
+    for job in jobs:
+        if isinstance(job.config, Config):
+            RunFolder(folder / job.folder).check_can_hold(job.config)
+        else:
+            log.warning(f"{job.name} will fail: {job.config}")
+    _write_manifest(folder, jobs)
+    log.info(f"Sweep of {len(jobs)} jobs in {folder}")
+
+    task = partial(_run_job, [job.name for job in jobs], folder.name, app.import_paths)
+    # Absolute, because a cluster's workers start in folders of their own.
+    sweep_dir = QuotedString(as_literal(str(folder)), Quote.single).with_quotes()
+    with launcher_context(master, folder) as launcher_overrides:
+        final = [*overrides, *launcher_overrides, f"hydra.sweep.dir={sweep_dir}"]
+        app.hydra.multirun(app.config_name, task, final)
+    if configs[0].report:
+        write_report_or_warn(folder)
+    labels = [f"{job.folder}: {job.name}" for job in jobs]
+    summaries = [RunFolder(folder / job.folder).read_summary() for job in jobs]
+    return folder, dict(zip(labels, summaries, strict=True))
+
+
+def _plan(app: App, master: DictConfig) -> list[Job]:
+    """The jobs that Hydra's sweeper will make, in its order."""
+    if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        raise ValueError("only Hydra's basic sweeper is supported: list the values to sweep")
+    presets = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
+    typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
+    [grid] = BasicSweeper.split_arguments(app.parse([*presets, *typed]), max_batch_size=None)
+    jobs = []
+    for number, overrides in enumerate(grid):
+        with app.explaining_errors(overrides):
+            cfg = app.hydra.config_loader.load_sweep_config(master, overrides)
+        cfg.hydra.job.num = number
+        config: Config | ValueError
+        try:
+            config = parse_config(app.task_config(cfg))
+        except ValueError as error:
+            config = error
+        swept = [each for each in overrides if not all(each in other for other in grid)]
+        varied = {key.lstrip("+"): value for key, _, value in (s.partition("=") for s in swept)}
+        jobs.append(Job(str(cfg.hydra.sweep.subdir), overrides, varied, config))
+    if len({job.folder for job in jobs}) < len(jobs):
+        raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
+    return jobs
+
+
+def _sweep_folder(master: DictConfig, jobs: list[Job]) -> Path:
+    """The user's choice, or a name that the same jobs always get, under any launcher."""
+    if master.hydra.sweep.dir != "auto":
+        return Path(str(master.hydra.sweep.dir)).expanduser().resolve()
+    settings = [
+        [experiment_settings(job.config), job.config.steps, job.varied]
+        for job in jobs
+        if isinstance(job.config, Config)
+    ]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
+    keys = [key.replace("/", ".") for key in jobs[0].varied][:4]
+    return Path("multirun", "-".join([*keys, digest[:8]])).resolve()
+
+
+def _write_manifest(folder: Path, jobs: list[Job]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    entries = [
+        {"folder": job.folder, "name": job.name, "varied": job.varied, "overrides": job.overrides}
+        for job in jobs
+    ]
+    write_json(folder / MANIFEST, {"jobs": entries})
+
+
+def _run_job(names: list[str], group: str, import_paths: list[str], cfg: DictConfig) -> None:
+    """One job, in whichever process the launcher chose. A failure is recorded, not raised."""
+    name = names[HydraConfig.get().job.num]
+    folder = RunFolder(HydraConfig.get().runtime.output_dir)
+    add_import_paths(cfg, import_paths)
+    cfg.wandb.group = cfg.wandb.group or as_literal(group)
+    cfg.wandb.name = cfg.wandb.name or as_literal(name)
+    with logging_to_console(prefix=f"[{name}] "):
+        try:
+            train(cfg, folder=folder.path)
+        except Exception as error:
+            log.error(one_line(error))
+            if not folder.config.exists():  # Refused before it began, so it wrote no summary.
+                failure = {"status": "failed", "error": one_line(error), "steps": 0, "replay": {}}
+                write_json(folder.summary, failure)
