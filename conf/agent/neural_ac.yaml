@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - network: mlp
+  - network@agent.network: mlp
   - _self_
 
 agent:

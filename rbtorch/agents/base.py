@@ -58,7 +58,7 @@ class Agent(nn.Module):
         """
         each_obs = list(iterate(batch_space(self.observation_space, 1), obs))
         actions = [self.random_action() if warmup else self.act(one) for one in each_obs]
-        out = create_empty_array(self.action_space, len(actions))
+        out: Any = create_empty_array(self.action_space, len(actions))
         return concatenate(self.action_space, actions, out), {}
 
     def random_action(self) -> Any:

@@ -46,11 +46,13 @@ class DeepAgent(Agent):
         average_reward: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space, seed=seed, device=device)
-        self.average_reward = average_reward
+        self.average_reward = flag("average_reward", average_reward)
         self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
         self.steps = 0  # transitions so far, for exploration schedules
         self.updates = 0
-        self._compiled_learn = _compile(type(self).learn) if torch_compile else None
+        self._compiled_learn: Callable[..., dict[str, Tensor]] | None = None
+        if flag("torch_compile", torch_compile):
+            self._compiled_learn = _compile(type(self).learn)
         self.register_buffer("reward_rate", torch.zeros((), device=self.device))
         _keep_freed_memory()
 
@@ -72,8 +74,11 @@ class DeepAgent(Agent):
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
         self.updates += 1
-        learn = self._compiled_learn or type(self).learn
-        return learn(self, batch, self.draw(len(batch.weights)))
+        drawn = self.draw(len(batch.weights))
+        if self._compiled_learn is None:
+            return self.learn(batch, drawn)
+        _ = batch.steps  # made on first use, like the weights, which cannot be traced
+        return self._compiled_learn(self, batch, drawn)
 
     def act(self, obs: Any) -> Any:
         with torch.no_grad():
@@ -152,6 +157,13 @@ class DeepAgent(Agent):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.steps, self.updates = state["steps"], state["updates"]
+
+
+def flag(name: str, value: Any) -> bool:
+    """Refuse what is merely truthy, such as a mistyped "flase" from the command line."""
+    if value not in (True, False):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
 
 
 def _compile(learn: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[str, Tensor]]:

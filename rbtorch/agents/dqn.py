@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch.agents.actions import DiscreteActions
-from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.deep import DeepAgent, flag
 from rbtorch.agents.networks import MLP, Network
 from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
 from rbtorch.replay import Batch
@@ -88,7 +88,8 @@ class DQN(DeepAgent):
         self.actions = DiscreteActions(action_space, "DQN")
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
         self.huber = positive_or_none("huber", huber)
-        self.double, self.dueling = double, dueling
+        self.double_q = flag("double", double)  # `double` is a method of every nn.Module
+        self.dueling = flag("dueling", dueling)
         self.target_every = whole_number("target_every", target_every)
         self.tau = number_in("tau", tau, 0, 1, open_low=True)
         self.epsilon_start = number_in("epsilon_start", epsilon_start, 0, 1)
@@ -123,7 +124,7 @@ class DQN(DeepAgent):
     def next_value(self, next_obs: Any) -> Tensor:
         """The value `[batch]` that the target bootstraps from. No gradient flows through it."""
         target_q = self.q_values(next_obs, target=True)
-        if self.double:
+        if self.double_q:
             return double_q_value(self.q_values(next_obs), target_q)
         return target_q.amax(1)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rbtorch._checks import number_in
 from rbtorch.agents.actions import BoxActions
-from rbtorch.agents.deep import DeepAgent
+from rbtorch.agents.deep import DeepAgent, flag
 from rbtorch.agents.networks import MLP, Network
 from rbtorch.agents.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -91,7 +91,8 @@ class SAC(DeepAgent):
         self.critic = self.build_twin_critics(network)
         self.target_critic = Target(self.critic)
         self.log_temperature = nn.Parameter(
-            torch.tensor(math.log(temperature), device=self.device), bool(learn_temperature)
+            torch.tensor(math.log(temperature), device=self.device),
+            requires_grad=flag("learn_temperature", learn_temperature),
         )
         self.critic_optimiser = Optimiser(self.critic.parameters(), lr, lr_half_life=lr_half_life)
         # Adam treats each number alone, so the temperature can share the actor's step.

@@ -1,4 +1,3 @@
-# @package agent.network
 _target_: rbtorch.agents.CNN
 _partial_: true  # The agent supplies the space and the number of outputs.
 channels: [32, 64, 64]

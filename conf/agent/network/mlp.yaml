@@ -1,4 +1,3 @@
-# @package agent.network
 _target_: rbtorch.agents.MLP
 _partial_: true  # The agent supplies the space and the number of outputs.
 hidden: [64, 64]

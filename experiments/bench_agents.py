@@ -1,0 +1,179 @@
+"""Training speed beside Stable-Baselines3 and, if it is installed, SBX; and the monitor's cost.
+
+    python -m experiments.bench_agents                    # pip install ".[sb3]"; sbx-rl is optional
+    python -m experiments.bench_agents --compile sac64    # also with agent.torch_compile=true
+
+Everyone gets the same networks and batch size, one update a step, and one thread on one core. Each
+contender has a process of its own, they take turns, and the clock is that process's CPU time.
+Start-up and compilation are not timed. Our runs include the monitor with its periodic work.
+"""
+
+import argparse
+import multiprocessing
+import os
+import statistics
+import time
+from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+WARMUP = 1000
+CAPACITY = 100_000
+# What a run of 50,000 steps does by default.
+LOG_EVERY, FROZEN_EVERY = 500, 5000
+
+
+class Case(NamedTuple):
+    agent: str
+    env: str
+    width: int
+    batch_size: int
+    steps_a_turn: int
+    target: float  # times SB3's speed
+
+
+CASES = {
+    "dqn64": Case("dqn", "CartPole-v1", 64, 32, 250, 2.0),
+    "sac64": Case("sac", "Pendulum-v1", 64, 64, 50, 2.5),
+    "sac256": Case("sac", "Pendulum-v1", 256, 256, 25, 1.6),
+}
+OURS = {
+    "rbtorch": [],
+    "rbtorch, no monitor": ["monitor.enabled=false"],
+    "rbtorch, compiled": ["agent.torch_compile=true"],
+}
+PEERS = {"SB3": "stable_baselines3", "SBX": "sbx"}
+
+
+def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
+    from rbtorch.training import load_config
+    from rbtorch.training.config import parse_config
+    from rbtorch.training.loop import Trainer
+
+    settings = [f"agent={case.agent}", "env=gym", f"env.id={case.env}", "update_every=1"]
+    settings += [f"agent.network.hidden=[{case.width},{case.width}]", f"warmup={WARMUP}"]
+    settings += [f"batch_size={case.batch_size}", f"buffer.capacity={CAPACITY}"]
+    if case.agent == "dqn":  # as the peers' DQN
+        settings += ["agent.double=false", "agent.epsilon_steps=1"]
+    trainer = Trainer(parse_config(load_config(settings + overrides)))
+    agent = trainer.agent
+
+    def train(steps: int) -> None:
+        until = trainer.step + steps
+        while trainer.step < until:
+            next_log = (trainer.step // LOG_EVERY + 1) * LOG_EVERY
+            trainer.advance(min(until, next_log), should_stop=lambda: False)
+            if trainer.monitor is not None and trainer.step % FROZEN_EVERY == 0:
+                trainer.monitor.measure_frozen(td_error=agent.td_error, gradient=agent.gradient)
+            if trainer.step % LOG_EVERY == 0:
+                trainer.take_metrics()
+
+    return train
+
+
+def start_peer(case: Case, package: str) -> Callable[[int], None]:
+    from stable_baselines3.common.logger import Logger
+
+    options = {}
+    if case.agent == "dqn":
+        options = {"target_update_interval": 100, "exploration_initial_eps": 0.05}
+    model = getattr(import_module(package), case.agent.upper())(
+        "MlpPolicy",
+        case.env,
+        learning_rate=1e-3,
+        buffer_size=CAPACITY,
+        learning_starts=WARMUP,
+        batch_size=case.batch_size,
+        train_freq=1,
+        gradient_steps=1,
+        policy_kwargs={"net_arch": [case.width, case.width]},
+        seed=0,
+        device="cpu",
+        **options,
+    )
+    model.set_logger(Logger(folder=None, output_formats=[]))
+    return lambda steps: model.learn(steps, reset_num_timesteps=False, log_interval=None)
+
+
+def serve(name: str, case: Case, pipe: Connection) -> None:
+    """Train for as many steps as the pipe asks, and answer with the seconds it took."""
+    if hasattr(os, "sched_setaffinity"):  # JAX has no other way to be kept to one core
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    import torch
+
+    torch.set_num_threads(1)
+    train = start_ours(case, OURS[name]) if name in OURS else start_peer(case, PEERS[name])
+    while steps := pipe.recv():
+        started = time.process_time()
+        train(steps)
+        pipe.send(time.process_time() - started)
+
+
+def race(case: Case, names: list[str], turns: int) -> dict[str, list[float]]:
+    """Each contender's seconds in each turn."""
+    context = multiprocessing.get_context("spawn")
+    pipes, workers = {}, []
+    for name in names:
+        pipes[name], far_end = context.Pipe()
+        workers.append(context.Process(target=serve, args=(name, case, far_end)))
+        workers[-1].start()
+        far_end.close()  # so that a worker's crash ends our wait
+        pipes[name].send(WARMUP + case.steps_a_turn)
+    for pipe in pipes.values():
+        pipe.recv()
+    seconds: dict[str, list[float]] = {name: [] for name in names}
+    for turn in range(turns):
+        for name in names if turn % 2 else reversed(names):
+            pipes[name].send(case.steps_a_turn)
+            seconds[name].append(pipes[name].recv())
+    for pipe, worker in zip(pipes.values(), workers, strict=True):
+        pipe.send(0)
+        worker.join()
+    return seconds
+
+
+def compare(label: str, with_compiled: bool, turns: int) -> None:
+    case = CASES[label]
+    peers = [name for name, package in PEERS.items() if find_spec(package)]
+    ours = ["rbtorch", "rbtorch, compiled"] if with_compiled else ["rbtorch"]
+    seconds = {name: sum(each) for name, each in race(case, ours + peers, turns).items()}
+    print(f"{label}: {case.env}, batch {case.batch_size}; target {case.target}× SB3")
+    for name, total in seconds.items():
+        ratios = [f"{seconds[peer] / total:.2f}× {peer}" for peer in peers if name in ours]
+        print(f"  {name:18}{turns * case.steps_a_turn / total:7.0f} steps/s  {', '.join(ratios)}")
+
+
+def monitor_share() -> None:
+    # Short turns, so that both see the same machine. Sums, because the monitor works in blocks.
+    case = CASES["dqn64"]._replace(steps_a_turn=50)
+    seconds = race(case, ["rbtorch", "rbtorch, no monitor"], turns=600)
+    on, off = seconds.values()
+    periods = [slice(start, start + 100) for start in range(0, 600, 100)]
+    shares = [100 * (1 - sum(off[period]) / sum(on[period])) for period in periods]
+    error = statistics.stdev(shares) / len(shares) ** 0.5
+    print(f"monitor: {statistics.mean(shares):.1f}% ± {error:.1f} of dqn64's time; target under 5%")
+
+
+def main() -> None:
+    choices = [*CASES, "monitor"]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(choices))
+    parser.add_argument("--compile", action="store_true", help="adds up to a minute a case")
+    parser.add_argument("--turns", type=int, default=20)
+    args = parser.parse_args()
+    if unknown := set(args.cases) - set(choices):
+        parser.error(f"unknown cases {sorted(unknown)}: choose from {', '.join(choices)}")
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for label in args.cases or choices:
+        if label == "monitor":
+            monitor_share()
+        else:
+            compare(label, args.compile, args.turns)
+
+
+if __name__ == "__main__":
+    main()
