@@ -1,0 +1,198 @@
+"""The monitor: what replay does to the data of one buffer."""
+
+import math
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+
+from rbtorch.diagnostics import curves, frozen
+from rbtorch.diagnostics.advice import Evidence, advice_from
+from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE, Analysis
+from rbtorch.diagnostics.estimate import number
+from rbtorch.diagnostics.prediction import Predictor
+from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, as_array, checked_probes
+from rbtorch.diagnostics.recording import Recording
+from rbtorch.diagnostics.signals import LiveSignal
+from rbtorch.diagnostics.stats import ProbeStats
+from rbtorch.replay import TorchReplayBuffer
+
+_KEPT_FROZEN = 256
+_BUFFER_METRICS = ("fill", "mean_age", "replay_ratio", "reuse", "never_sampled")
+_PROBE_METRICS = (
+    "effective_batch_size",
+    "predicted_effective_batch_size",
+    "correlation_time",
+    "dominant_period",
+    "input_autocorrelation",
+    "batch_autocorrelation",
+)
+_FROZEN_METRICS = ("td_effective_batch_size", "td_correlation_time", "gradient_correlation")
+
+
+class ReplayMonitor:
+    """Listens to a buffer, and tells how many independent samples its batches are worth.
+
+    It never changes the buffer or a random stream, and its memory does not grow with the run.
+
+    Args:
+        buffer: The buffer to follow. Rows that it already holds count as input.
+        probes: The signals to follow, as `{name: function}`; by default the fields obs, action
+            and reward. A function takes a dict of CPU tensors, each led by a row axis, and
+            returns a tensor led by that axis. It is called on blocks of rows, some time after
+            they were added, so it must be a fixed function of a row.
+    """
+
+    def __init__(
+        self, buffer: TorchReplayBuffer, probes: Mapping[str, Probe] | None = None
+    ) -> None:
+        if not isinstance(buffer, TorchReplayBuffer):
+            raise TypeError(f"buffer must be a TorchReplayBuffer, not {type(buffer).__name__}")
+        functions = None if probes is None else checked_probes(probes)
+        self._buffer = buffer
+        self._expected_names = tuple(functions or DEFAULT_FIELDS)
+        self._recording = Recording(buffer, functions)
+        self._predictor = Predictor(buffer, self._recording.recent)
+        self._signals: dict[str, LiveSignal] = {}
+        self._frozen: list[dict[str, Any]] = []
+        buffer._listeners.append(self._recording)
+
+    def summary(self) -> dict[str, ProbeStats]:
+        """Each probe's figures, with a status that says whether to trust them."""
+        stats = {name: analysis.stats for name, analysis in self._analyses().items()}
+        empty = ProbeStats(status="too_short", reason="No rows have been added.")
+        return stats or dict.fromkeys(self._expected_names, empty)
+
+    def metrics(self) -> dict[str, float]:
+        """Finite floats to log, under keys "replay/...". A figure not to be trusted is left out."""
+        metrics = {}
+        for name, stats in self.summary().items():
+            metrics[f"replay/{name}/ok"] = float(stats.status == "ok")
+            metrics |= _flat(f"replay/{name}", stats.to_dict(), _PROBE_METRICS)
+        metrics |= _flat("replay", self._buffer_figures(), _BUFFER_METRICS)
+        for name, signal in self._signals.items():
+            figures = signal.figures()
+            metrics |= _flat(f"replay/live/{name}", figures, tuple(figures))
+        if self._frozen:
+            metrics |= _flat("replay/frozen", self._frozen[-1], _FROZEN_METRICS)
+        return metrics
+
+    def observe(self, name: str, values: Any) -> None:
+        """Note a live signal of one update, such as each row's TD error."""
+        self._signal(name).observe(values)
+
+    def observe_block(self, name: str, batch_means: Any) -> None:
+        """Note a live signal of many updates at once, as its mean over each batch."""
+        means = as_array(batch_means).astype(np.float64)
+        if means.ndim != 1:
+            raise ValueError(f"batch_means must hold one value an update, not shape {means.shape}")
+        self._signal(name).observe_means(means)
+
+    def measure_frozen(
+        self, *, td_error: frozen.Signal | None = None, gradient: frozen.Signal | None = None
+    ) -> None:
+        """Measure learning signals at the current parameters, for `metrics` and `to_dict`.
+
+        Args:
+            td_error: Takes a batch and gives each row's TD error.
+            gradient: Takes a batch and gives the loss's gradient as one vector.
+
+        Neither may change parameters. Either may return None if it has nothing to give.
+        """
+        recording = self._recording
+        recording.flush()
+        # A signal may sample, as with dropout, and training must not notice.
+        device = self._buffer.device
+        devices = [] if device.type in ("cpu", "meta") else [device]
+        with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):
+            figures = {
+                "rows": self._buffer.written,
+                **frozen.td_figures(recording, td_error, self._predictor.variance_weights()),
+                **frozen.gradient_figures(recording, gradient),
+            }
+        if len(self._frozen) == _KEPT_FROZEN:
+            # Drop the entry whose neighbours are closest, so that the rest cover the run evenly.
+            rows = np.array([entry["rows"] for entry in self._frozen])
+            del self._frozen[1 + int(np.argmin(rows[2:] - rows[:-2]))]
+        self._frozen.append(figures)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
+        buffer, recording = self._buffer, self._recording
+        analyses = self._analyses()
+        evidence = {name: Evidence.of(analysis.stream) for name, analysis in analyses.items()}
+        batch_size = recording.recent.batch_size or DEFAULT_BATCH_SIZE
+        advice = advice_from(evidence, batch_size, buffer.num_envs) if evidence else None
+        return {
+            "probes": {
+                name: {
+                    **analysis.stats.to_dict(),
+                    **curves.probe_curves(analysis, self._predictor, recording),
+                    "correlation": evidence[name].to_dict(),
+                }
+                for name, analysis in analyses.items()
+            },
+            "buffer": self._buffer_figures() | curves.buffer_curves(recording, self._predictor),
+            "signals": {name: signal.to_dict() for name, signal in self._signals.items()},
+            "frozen": deepcopy(self._frozen),
+            "advice": advice.to_dict() if advice else None,
+        }
+
+    def get_state(self) -> dict[str, Any]:
+        """All that a monitor on a saved copy of the buffer needs to carry on from here."""
+        return {
+            "recording": self._recording.get_state(),
+            "signals": {name: signal.get_state() for name, signal in self._signals.items()},
+            "frozen": deepcopy(self._frozen),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Carry on from `get_state`. The buffer must be as it was then."""
+        self._recording.set_state(state["recording"])
+        self._frozen = deepcopy(state["frozen"])
+        self._signals = {}
+        for name, signal_state in state["signals"].items():
+            self._signal(name).set_state(signal_state)
+
+    def _signal(self, name: str) -> LiveSignal:
+        if name not in self._signals:
+            if not isinstance(name, str):
+                raise TypeError(f"a signal's name must be a string, not {type(name).__name__}")
+            self._signals[name] = LiveSignal()
+        return self._signals[name]
+
+    def _analyses(self) -> dict[str, Analysis]:
+        self._recording.flush()
+        weights = self._predictor.variance_weights()
+        return {name: Analysis(self._recording, name, weights) for name in self._recording.inputs}
+
+    def _buffer_figures(self) -> dict[str, Any]:
+        buffer, recording = self._buffer, self._recording
+        recent, reuse = recording.recent, recording.reuse
+        new_rows = buffer.written - reuse.first_id
+        return {
+            "capacity": buffer.capacity,
+            "fill": len(buffer),
+            "num_envs": buffer.num_envs,
+            "sampler": repr(buffer.sampler),
+            "batch_size": recent.batch_size,
+            "rows": buffer.written,
+            "batches": recent.count,
+            "mean_age": number(recent.mean_age),
+            "replay_ratio": number(recent.draws / new_rows if new_rows else math.nan),
+            "reuse": number(reuse.mean),
+            "never_sampled": number(reuse.never_sampled),
+        }
+
+
+def _flat(prefix: str, figures: dict[str, Any], names: tuple[str, ...]) -> dict[str, float]:
+    """Those of the named figures that exist, each with the ends of its interval if it has one."""
+    metrics = {}
+    for name in names:
+        if figures[name] is not None:
+            metrics[f"{prefix}/{name}"] = float(figures[name])
+        if interval := figures.get(f"{name}_interval"):
+            metrics[f"{prefix}/{name}_low"], metrics[f"{prefix}/{name}_high"] = interval
+    return metrics

@@ -1,0 +1,167 @@
+"""Turning the rows that enter a buffer into the few numbers a row that the monitor follows."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+Probe = Callable[[dict[str, Any]], Any]
+Path = tuple[Any, ...]
+
+DEFAULT_FIELDS = ("obs", "action", "reward")
+MAX_COMPONENTS = 32
+_IMAGE_PROJECTIONS = 8
+_FLAGS = ("terminated", "truncated", "done")
+
+
+def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """The arrays in nested dicts and tuples, each with the keys that lead to it."""
+    if isinstance(tree, Mapping):
+        for key, branch in tree.items():
+            yield from leaves(branch, (*path, key))
+    elif isinstance(tree, tuple):
+        for index, branch in enumerate(tree):
+            yield from leaves(branch, (*path, index))
+    else:
+        yield path, tree
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, Mapping):
+        return {key: map_leaves(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, tuple):
+        return tuple(map_leaves(function, branch) for branch in tree)
+    return function(tree)
+
+
+def row_count(fields: Any) -> int:
+    return len(next(leaves(fields))[1])
+
+
+def take_rows(fields: Any, rows: slice) -> Any:
+    return map_leaves(lambda leaf: leaf[rows], fields)
+
+
+def default_fields(names: list[str]) -> list[str]:
+    """The usual three if there is an `obs`; otherwise all but next values and episode flags."""
+    if "obs" in names:
+        return [name for name in DEFAULT_FIELDS if name in names]
+    return [name for name in names if not name.startswith("next_") and name not in _FLAGS] or names
+
+
+def checked_probes(probes: Any) -> dict[str, Probe]:
+    if not isinstance(probes, Mapping):
+        raise TypeError(f"probes must be a dict of name: function, not {type(probes).__name__}")
+    if not probes:
+        raise ValueError("probes is empty; leave it out to follow obs, action and reward")
+    for name, probe in probes.items():
+        if not isinstance(name, str) or not callable(probe):
+            raise TypeError(f"probes must map names to functions, but maps {name!r} to {probe!r}")
+    return dict(probes)
+
+
+class Components:
+    """Reads a signal [rows, ...], or a tree of them, as at most `limit` float32 columns.
+
+    Of a long vector it keeps a fixed random choice of entries. An image's few moving pixels could
+    escape such a choice, so an image is first projected on a few random directions.
+    """
+
+    def __init__(self, example: Any) -> None:
+        rng = np.random.default_rng(0)
+        self._projections = {
+            path: rng.choice(np.float32([-1, 1]), (math.prod(leaf.shape[1:]), _IMAGE_PROJECTIONS))
+            for path, leaf in leaves(example)
+            if leaf.ndim > 2 and math.prod(leaf.shape[1:]) > MAX_COMPONENTS
+        }
+        first_row = self._flatten(take_rows(example, slice(1)))[0]
+        self._order = rng.permutation(len(first_row))
+        self._columns = np.sort(self._order[:MAX_COMPONENTS])
+        # Counting from the first row keeps a small variance on a large mean from being rounded off.
+        self.origin = np.nan_to_num(first_row, nan=0, posinf=0, neginf=0)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def keep_at_most(self, limit: int) -> None:
+        self._columns = np.sort(self._order[: min(limit, len(self))])
+
+    def __call__(self, signal: Any) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self._flatten(signal)[:, self._columns] - self.origin[self._columns]
+            return values.astype(np.float32)
+
+    def _flatten(self, signal: Any) -> np.ndarray:
+        columns = []
+        for path, leaf in leaves(signal):
+            flat = leaf.reshape(len(leaf), -1)
+            if path in self._projections:
+                flat = flat.astype(np.float32) @ self._projections[path]
+            columns.append(flat)
+        return np.concatenate(columns, axis=1, dtype=np.float64)
+
+
+class ProbeSet:
+    """All of a monitor's probes, as one function from rows to a matrix of at most `budget` columns.
+
+    Without `functions`, each default field is a probe.
+    """
+
+    def __init__(self, functions: dict[str, Probe] | None, example: dict, budget: int) -> None:
+        self._functions = functions
+        self.fields = list(example) if functions else default_fields(list(example))
+        self.components = {
+            name: Components(self._signal(name, example)) for name in functions or self.fields
+        }
+        for name, each in self.components.items():
+            if len(each) == 0:
+                raise ValueError(f"probe {name!r} gives no values")
+
+        limit = MAX_COMPONENTS
+        while (
+            limit > 1 and sum(min(len(each), limit) for each in self.components.values()) > budget
+        ):
+            limit -= 1
+        self.columns: dict[str, slice] = {}
+        self.width = 0
+        for name, each in self.components.items():
+            each.keep_at_most(limit)
+            self.columns[name] = slice(self.width, self.width + len(each))
+            self.width += len(each)
+
+    def __call__(self, fields: dict) -> np.ndarray:
+        values = np.empty((row_count(fields), self.width), np.float32)
+        for name, components in self.components.items():
+            try:
+                values[:, self.columns[name]] = components(self._signal(name, fields))
+            except Exception as error:
+                # It worked on the first rows, and a diagnostic must not end a long run.
+                warnings.warn(f"probe {name!r} failed: {error!r}", RuntimeWarning, stacklevel=2)
+                values[:, self.columns[name]] = np.nan
+        return values
+
+    def _signal(self, name: str, fields: dict) -> Any:
+        if self._functions is None:
+            return fields[name]
+        with torch.no_grad():
+            signal = map_leaves(as_array, self._functions[name](map_leaves(torch.tensor, fields)))
+        rows = row_count(fields)
+        for _, leaf in leaves(signal):
+            if leaf.dtype.kind not in "biuf":
+                raise TypeError(f"probe {name!r} must return real numbers, not {leaf.dtype}")
+            if leaf.shape[:1] != (rows,):
+                raise ValueError(
+                    f"probe {name!r} must keep the leading row axis: "
+                    f"given {rows} rows it returned shape {leaf.shape}"
+                )
+        return signal
+
+
+def as_array(values: Any) -> np.ndarray:
+    if not isinstance(values, torch.Tensor):
+        return np.asarray(values)
+    # NumPy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)

@@ -1,0 +1,225 @@
+"""The listener that a monitor puts on a buffer: it notes each call and does the sums in blocks."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from rbtorch.diagnostics.draws import RecentBatches, Reuse
+from rbtorch.diagnostics.probes import Probe, ProbeSet, leaves, map_leaves, row_count, take_rows
+from rbtorch.diagnostics.series import Series
+from rbtorch.replay import TorchReplayBuffer
+
+_BLOCK_ROWS = 2048
+_BLOCK_BYTES = 2**22
+_BLOCK_DRAWS = 2**16
+# Batch means need each stored row's probe values. A huge buffer gets fewer components to fit.
+_RING_BYTES = 48 * 10**6
+
+
+class Recording:
+    """Everything known about one buffer. Call `flush` before reading it.
+
+    For each probe, `inputs` is the series `Z` of rows and `outputs` the series `Y` of batch
+    means. Both keep time in rows since `first_id`, so a window of one matches that of the other.
+    """
+
+    def __init__(self, buffer: TorchReplayBuffer, functions: dict[str, Probe] | None) -> None:
+        self.buffer = buffer
+        self.first_id = buffer.written - len(buffer)
+        self.first_batch_at: int | None = None
+        self.inputs: dict[str, Series] = {}
+        self.outputs: dict[str, Series] = {}
+        self.recent = RecentBatches()
+        # A row stays in the ring until every batch that could have drawn it is summed.
+        self.reuse = Reuse(buffer.capacity + _BLOCK_ROWS, first_id=buffer.written)
+        self.block_rows = _BLOCK_ROWS
+        self._functions = functions
+        self._probes: ProbeSet | None = None
+        self._written = self._summed = self.first_id
+        self._rows: list[dict[str, Any]] = []
+        self._envs: list[np.ndarray] = []
+        self._batches: list[np.ndarray] = []
+        self._written_at_batch: list[int] = []
+        self._waiting_draws = 0
+
+        while self._written < buffer.written:
+            self.on_rows(*buffer._stored(self._stored_block(self._written)))
+
+    @property
+    def rows(self) -> int:
+        return self._written - self.first_id
+
+    def on_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
+        probes = self._probes or self._start(fields)
+        first = fields[probes.fields[0]]
+        count = len(first) if type(first) is np.ndarray else row_count(fields)
+        if self._written + count - self._summed > self.block_rows:
+            self.flush()
+            if count > self.block_rows:
+                for rows in self._blocks(count):
+                    self.on_rows(take_rows(fields, rows), None if envs is None else envs[rows])
+                return
+        copies = {}
+        for name in probes.fields:
+            value = fields[name]
+            copies[name] = value.copy() if type(value) is np.ndarray else map_leaves(np.copy, value)
+        self._rows.append(copies)
+        if envs is not None:
+            self._envs.append(envs.copy())
+        self._written += count
+
+    def on_batch(self, ids: np.ndarray) -> None:
+        self._batches.append(ids)
+        self._written_at_batch.append(self._written)
+        self._waiting_draws += len(ids)
+        if self._waiting_draws > _BLOCK_DRAWS:
+            self.flush()
+
+    def on_block(self, fields: dict[str, Any], ids: np.ndarray) -> None:
+        self.flush()
+        for steps in self._blocks(len(ids)):
+            block = ids[steps]
+            written = self._written + 1 + np.arange(len(block))
+            self.on_rows(take_rows(fields, steps), None)
+            self._sum_rows()
+            self._sum_batches(block.ravel(), np.full(len(block), block.shape[1]), written)
+            self._retire(len(block))
+
+    def flush(self) -> None:
+        new_rows = self._written - self._summed
+        if new_rows:
+            self._sum_rows()
+        if self._batches:
+            batches, written = self._batches, np.array(self._written_at_batch)
+            self._batches, self._written_at_batch, self._waiting_draws = [], [], 0
+            self._sum_batches(np.concatenate(batches), np.array(list(map(len, batches))), written)
+        self._retire(new_rows)
+
+    def _blocks(self, count: int) -> list[slice]:
+        return [slice(start, start + self.block_rows) for start in range(0, count, self.block_rows)]
+
+    def _stored_block(self, start: int) -> np.ndarray:
+        # Until a row shows its size, a block of them might be enormous.
+        count = self.block_rows if self._probes else 2
+        return np.arange(start, min(start + count, self.buffer.written))
+
+    def _start(self, fields: dict[str, Any]) -> ProbeSet:
+        example = take_rows(fields, slice(2))
+        try:
+            probes = ProbeSet(self._functions, example, _RING_BYTES // (4 * self.buffer.capacity))
+        except Exception:
+            # The row is stored already, so a caller that goes on must find the buffer usable.
+            self.buffer._listeners = [each for each in self.buffer._listeners if each is not self]
+            raise
+        row_bytes = sum(
+            leaf[0].nbytes for name in probes.fields for _, leaf in leaves(fields[name])
+        )
+        self.block_rows = int(np.clip(_BLOCK_BYTES // max(row_bytes, 1), 1, _BLOCK_ROWS))
+        self._ring = np.zeros((len(self.reuse.uses), probes.width), np.float32)
+        for name, components in probes.components.items():
+            self.inputs[name] = Series(len(components), self.buffer.num_envs)
+            self.outputs[name] = Series(len(components))
+        self._probes = probes
+        return probes
+
+    def _sum_rows(self) -> None:
+        assert self._probes is not None
+        values = self._probes(_concatenate(self._rows))
+        envs = np.concatenate(self._envs) if self._envs else None
+        ids = np.arange(self._summed, self._written)
+        self._rows, self._envs, self._summed = [], [], self._written
+        self._ring[ids % len(self._ring)] = values
+        for name, columns in self._probes.columns.items():
+            self.inputs[name].add(values[:, columns], ids - self.first_id, envs)
+            self.outputs[name].advance(self.rows)
+
+    def _sum_batches(self, ids: np.ndarray, sizes: np.ndarray, written: np.ndarray) -> None:
+        assert self._probes is not None
+        means = _batch_means(self._ring, self.reuse.uses, ids, sizes, self._written)
+        times = written - 1 - self.first_id
+        for name, columns in self._probes.columns.items():
+            self.outputs[name].add(means[:, columns], times)
+        self.recent.add(ids, sizes, written)
+        if self.first_batch_at is None:
+            self.first_batch_at = int(times[0])
+
+    def _retire(self, new_rows: int) -> None:
+        oldest = self._written - self.buffer.capacity
+        if new_rows and oldest > 0:
+            self.reuse.retire(oldest - new_rows, oldest)
+
+    def get_state(self) -> dict[str, Any]:
+        """All but the ring, which `set_state` reads from the buffer again."""
+        self.flush()
+        components = self._probes.components if self._probes else {}
+        return {
+            "layout": self._layout(),
+            "first_id": self.first_id,
+            "first_batch_at": self.first_batch_at,
+            "origins": {name: each.origin for name, each in components.items()},
+            "inputs": {name: each.get_state() for name, each in self.inputs.items()},
+            "outputs": {name: each.get_state() for name, each in self.outputs.items()},
+            "recent": self.recent.get_state(),
+            "reuse": self.reuse.get_state(),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.flush()
+        if state["layout"] != self._layout():
+            raise ValueError(
+                f"this state is of a monitor with {state['layout']}, not {self._layout()}: "
+                "attach the same probes to the buffer that was saved with it"
+            )
+        self.first_id, self.first_batch_at = state["first_id"], state["first_batch_at"]
+        self.recent.set_state(state["recent"])
+        self.reuse.set_state(state["reuse"])
+        if self._probes is None:
+            return
+        for name, components in self._probes.components.items():
+            components.origin = state["origins"][name]
+            self.inputs[name].set_state(state["inputs"][name])
+            self.outputs[name].set_state(state["outputs"][name])
+        for start in range(self._written - len(self.buffer), self._written, self.block_rows):
+            ids = self._stored_block(start)
+            self._ring[ids % len(self._ring)] = self._probes(self.buffer._stored(ids)[0])
+
+    def _layout(self) -> dict[str, Any]:
+        return {
+            "capacity": self.buffer.capacity,
+            "num_envs": self.buffer.num_envs,
+            "rows written": self._written,
+            "components": {name: each.moments.shape[2] for name, each in self.inputs.items()},
+        }
+
+
+def _concatenate(parts: list[Any]) -> Any:
+    """Join trees of one shape along their row axis."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: _concatenate([part[key] for part in parts]) for key in first}
+    if isinstance(first, tuple):
+        return tuple(_concatenate(list(branches)) for branches in zip(*parts, strict=True))
+    return np.concatenate(parts)
+
+
+@numba.njit(cache=True)
+def _batch_means(
+    ring: np.ndarray, uses: np.ndarray, ids: np.ndarray, sizes: np.ndarray, written: int
+) -> np.ndarray:
+    """The mean of `ring` over each batch of `ids`. It also counts each draw in `uses`."""
+    means = np.zeros((len(sizes), ring.shape[1]))
+    lap_start = written - written % len(ring)  # spares a division for every draw
+    first = 0
+    for batch, size in enumerate(sizes):
+        for draw in range(first, first + size):
+            slot = ids[draw] - lap_start
+            if slot < 0:
+                slot += len(ring)
+            uses[slot] += 1
+            for column in range(ring.shape[1]):
+                means[batch, column] += ring[slot, column]
+        for column in range(ring.shape[1]):
+            means[batch, column] /= size
+        first += size
+    return means
