@@ -28,6 +28,9 @@ def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
         status = summary.get("status", "not started")
         rows.append((name, status, "" if score is None else f"{score:.5g}"))
     _print_table(rows, header=("Job", "Status", "Score"))
+    for name, summary in summaries.items():
+        if summary.get("error"):
+            print(f"Job {name} failed: {summary['error']}")
     _print_paths("Sweep", folder)
 
 

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
-from hydra import initialize_config_module
+from hydra import version
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.hydra import Hydra
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -131,22 +132,22 @@ class App:
 def open_app(config_dir: str | Path | None = None, config_name: str = "config") -> Iterator[App]:
     """Start Hydra. If the caller is a Hydra app itself, its own instance is back afterwards."""
     import_paths = [Path.cwd()]
+    search_path = create_config_search_path("pkg://rbtorch.conf")
     if config_dir is not None:
         config_dir = Path(config_dir).expanduser().resolve()
         if not config_dir.is_dir():
             raise ValueError(f"the config folder {config_dir} does not exist")
         import_paths.insert(0, config_dir)
+        SourcesRegistry.instance().register(_UserConfigSource)
+        search_path.prepend(
+            "command-line", f"user://{config_dir}", anchor=SearchPathQuery(provider="schema")
+        )
     callers_hydra = GlobalHydra.instance().hydra
+    if callers_hydra is None:
+        version.setbase("1.3")
     GlobalHydra.instance().clear()
     try:
-        initialize_config_module("rbtorch.conf", job_name="rbtorch", version_base="1.3")
-        hydra = GlobalHydra.instance().hydra
-        assert hydra is not None
-        if config_dir is not None:
-            SourcesRegistry.instance().register(_UserConfigSource)
-            hydra.config_loader.get_search_path().prepend(
-                "command-line", f"user://{config_dir}", anchor=SearchPathQuery(provider="schema")
-            )
+        hydra = Hydra.create_main_hydra2("rbtorch", search_path)
         yield App(hydra, config_name, as_literal([str(path) for path in import_paths]))
     finally:
         GlobalHydra.instance().hydra = callers_hydra

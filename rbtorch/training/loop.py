@@ -142,12 +142,12 @@ class Trainer:
 
     def check_parameters(self) -> None:
         """Stop a run that has diverged, before it can replace a good checkpoint."""
+        learnt = dict(self.agent.named_parameters())
         for name, value in self.agent.state_dict().items():
             if isinstance(value, torch.Tensor) and value.is_floating_point() and value.numel():
                 # A buffer may hold infinite bounds on purpose, so only NaN counts there.
                 largest = value.abs().max().item()
-                learnt = name in dict(self.agent.named_parameters())
-                if math.isnan(largest) or (learnt and math.isinf(largest)):
+                if math.isnan(largest) or (name in learnt and math.isinf(largest)):
                     raise FloatingPointError(
                         f"the agent's parameter {name} turned NaN or infinite by step "
                         f"{self.step:,}: lower the learning rate, or scale the rewards"

@@ -42,7 +42,8 @@ def run(config: Config, folder: RunFolder) -> None:
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
         stack.enter_context(logging_to_file(folder.log))
-        Run(config, folder, trainer, evaluator).execute()
+        restored = Run(config, folder, trainer, evaluator)
+        restored.execute(stack.enter_context(DeferredSignals()))
 
 
 class Run:
@@ -79,16 +80,18 @@ class Run:
             log.info("The run stopped before its first checkpoint, so it starts again.")
         self.folder.drop_metrics_after(self.trainer.step)
 
-    def execute(self) -> None:
+    def execute(self, signals: DeferredSignals) -> None:
         self.folder.write_config(self.config)
         self._write_summary("running")
         reason = self.trainer.why_not_compiled
         path = f"the torch path ({reason})" if reason else "the compiled path (a Numba kernel)"
         agent = type(self.trainer.agent).__name__
         log.info(f"Training {agent} on {self.config.env.id} in {self.folder.path}, by {path}.")
+        if self.config.warmup >= self.config.steps:
+            log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
         try:
-            self._train()
+            self._train(signals)
         except (KeyboardInterrupt, SystemExit):
             log.info(f"Stopped. To continue: rbtorch train resume={self.folder.path}")
             self._finish("interrupted")
@@ -104,12 +107,12 @@ class Run:
             raise cause from error
         self._finish("finished")
 
-    def _train(self) -> None:
+    def _train(self, signals: DeferredSignals) -> None:
         trainer, steps = self.trainer, self.config.steps
         intervals = [self.log_every, self.eval_every, self.checkpoint_every, self.frozen_every]
         # Jobs of a sweep share one terminal, where their bars would overwrite each other.
         progress = ProgressDisplay(steps, bar=not (self.folder.path.parent / MANIFEST).exists())
-        with closing(progress), DeferredSignals() as signals:
+        with closing(progress):
             while trainer.step < steps:
                 before = trainer.step
                 stops = [(before // every + 1) * every for every in intervals if every]

@@ -30,6 +30,7 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoint"
         self.report = self.path / "report.html"
         self.log = self.path / "train.log"
+        self.lock = self.path / ".lock"
 
     def read_config(self) -> Config:
         if (self.path / MANIFEST).exists():
@@ -90,7 +91,7 @@ class RunFolder:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep a second process from training in this folder. The claim ends with the process."""
-        lock = FileLock(self.path / ".lock", timeout=0)
+        lock = FileLock(self.lock, timeout=0)
         try:
             # Some cluster file systems have no locks.
             with suppress(NotImplementedError):

@@ -16,6 +16,7 @@ class DeferredSignals:
     def __init__(self) -> None:
         self._previous: dict[int, Any] = {}
         self._received: list[int] = []
+        self._had_ctrl_c = False
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -44,6 +45,8 @@ class DeferredSignals:
             self._previous[number](number, None)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in self._received:
-            raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+        if number == signal.SIGINT:
+            if self._had_ctrl_c:
+                raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+            self._had_ctrl_c = True
         self._received.append(number)

@@ -49,24 +49,25 @@ def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, di
     if not configs:
         raise ValueError(jobs[0].config)
     folder = _sweep_folder(master, jobs)
-    for job in jobs:
+    job_folders = [RunFolder(folder / job.folder) for job in jobs]
+    for job, job_folder in zip(jobs, job_folders, strict=True):
         if isinstance(job.config, Config):
-            RunFolder(folder / job.folder).check_can_hold(job.config)
+            job_folder.check_can_hold(job.config)
         else:
             log.warning(f"{job.name} will fail: {job.config}")
     _write_manifest(folder, jobs)
-    log.info(f"Sweep of {len(jobs)} jobs in {folder}")
+    log.info(f"Sweep of {len(jobs)} jobs in {folder}; if it is stopped, this command continues it.")
 
     task = partial(_run_job, [job.name for job in jobs], folder.name, app.import_paths)
     # Absolute, because a cluster's workers start in folders of their own.
     sweep_dir = QuotedString(as_literal(str(folder)), Quote.single).with_quotes()
-    with launcher_context(master, folder) as launcher_overrides:
+    with launcher_context(master, job_folders) as launcher_overrides:
         final = [*overrides, *launcher_overrides, f"hydra.sweep.dir={sweep_dir}"]
         app.hydra.multirun(app.config_name, task, final)
     if configs[0].report:
         write_report_or_warn(folder)
     labels = [f"{job.folder}: {job.name}" for job in jobs]
-    summaries = [RunFolder(folder / job.folder).read_summary() for job in jobs]
+    summaries = [job_folder.read_summary() for job_folder in job_folders]
     return folder, dict(zip(labels, summaries, strict=True))
 
 
