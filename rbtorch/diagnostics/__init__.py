@@ -2,6 +2,7 @@
 
 from rbtorch.diagnostics.advice import Advice
 from rbtorch.diagnostics.monitor import ReplayMonitor
+from rbtorch.diagnostics.sources import advise
 from rbtorch.diagnostics.stats import ProbeStats
 
-__all__ = ["Advice", "ProbeStats", "ReplayMonitor"]
+__all__ = ["Advice", "ProbeStats", "ReplayMonitor", "advise"]

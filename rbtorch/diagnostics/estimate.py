@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
 
 
 def margin(errors: np.ndarray) -> float:
-    """Half the 95% interval of a figure, from the shares that independent parts have in its error."""
+    """Half the 95% interval of a figure, from the shares of independent parts in its error."""
     parts = len(errors)
     if parts < 2:
         return math.nan

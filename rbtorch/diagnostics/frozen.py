@@ -9,10 +9,11 @@ import torch
 
 from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE
 from rbtorch.diagnostics.estimate import Estimate, bounds, margin, number
-from rbtorch.diagnostics.probes import Components, as_array
+from rbtorch.diagnostics.probes import Components
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.series import Series
 from rbtorch.diagnostics.stream import Stream
+from rbtorch.diagnostics.trees import as_array
 from rbtorch.replay import Batch
 
 Signal = Callable[[Batch], torch.Tensor | None]

@@ -13,10 +13,11 @@ from rbtorch.diagnostics.advice import Evidence, advice_from
 from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE, Analysis
 from rbtorch.diagnostics.estimate import number
 from rbtorch.diagnostics.prediction import Predictor
-from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, as_array, checked_probes
+from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, checked_probes
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.signals import LiveSignal
 from rbtorch.diagnostics.stats import ProbeStats
+from rbtorch.diagnostics.trees import as_array
 from rbtorch.replay import TorchReplayBuffer
 
 _KEPT_FROZEN = 256

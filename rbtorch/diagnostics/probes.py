@@ -2,47 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
+from rbtorch.diagnostics.trees import as_array, leaves, map_leaves, row_count, take_rows
+
 Probe = Callable[[dict[str, Any]], Any]
-Path = tuple[Any, ...]
 
 DEFAULT_FIELDS = ("obs", "action", "reward")
 MAX_COMPONENTS = 32
 _IMAGE_PROJECTIONS = 8
 _FLAGS = ("terminated", "truncated", "done")
-
-
-def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """The arrays in nested dicts and tuples, each with the keys that lead to it."""
-    if isinstance(tree, Mapping):
-        for key, branch in tree.items():
-            yield from leaves(branch, (*path, key))
-    elif isinstance(tree, tuple):
-        for index, branch in enumerate(tree):
-            yield from leaves(branch, (*path, index))
-    else:
-        yield path, tree
-
-
-def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, Mapping):
-        return {key: map_leaves(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, tuple):
-        return tuple(map_leaves(function, branch) for branch in tree)
-    return function(tree)
-
-
-def row_count(fields: Any) -> int:
-    return len(next(leaves(fields))[1])
-
-
-def take_rows(fields: Any, rows: slice) -> Any:
-    return map_leaves(lambda leaf: leaf[rows], fields)
 
 
 def default_fields(names: list[str]) -> list[str]:
@@ -64,7 +37,7 @@ def checked_probes(probes: Any) -> dict[str, Probe]:
 
 
 class Components:
-    """Reads a signal [rows, ...], or a tree of them, as at most `limit` float32 columns.
+    """Reads a signal [rows, ...], or a tree of them, as at most 32 columns.
 
     Of a long vector it keeps a fixed random choice of entries. An image's few moving pixels could
     escape such a choice, so an image is first projected on a few random directions.
@@ -90,16 +63,15 @@ class Components:
         self._columns = np.sort(self._order[: min(limit, len(self))])
 
     def __call__(self, signal: Any) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = self._flatten(signal)[:, self._columns] - self.origin[self._columns]
-            return values.astype(np.float32)
+        return self._flatten(signal)[:, self._columns] - self.origin[self._columns]
 
     def _flatten(self, signal: Any) -> np.ndarray:
         columns = []
         for path, leaf in leaves(signal):
             flat = leaf.reshape(len(leaf), -1)
             if path in self._projections:
-                flat = flat.astype(np.float32) @ self._projections[path]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    flat = flat.astype(np.float32) @ self._projections[path]
             columns.append(flat)
         return np.concatenate(columns, axis=1, dtype=np.float64)
 
@@ -136,7 +108,8 @@ class ProbeSet:
         values = np.empty((row_count(fields), self.width), np.float32)
         for name, components in self.components.items():
             try:
-                values[:, self.columns[name]] = components(self._signal(name, fields))
+                with np.errstate(over="ignore"):  # What overflows is reported as non-finite.
+                    values[:, self.columns[name]] = components(self._signal(name, fields))
             except Exception as error:
                 # It worked on the first rows, and a diagnostic must not end a long run.
                 warnings.warn(f"probe {name!r} failed: {error!r}", RuntimeWarning, stacklevel=2)
@@ -158,10 +131,3 @@ class ProbeSet:
                     f"given {rows} rows it returned shape {leaf.shape}"
                 )
         return signal
-
-
-def as_array(values: Any) -> np.ndarray:
-    if not isinstance(values, torch.Tensor):
-        return np.asarray(values)
-    # NumPy has no bfloat16.
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)

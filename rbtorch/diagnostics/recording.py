@@ -6,8 +6,9 @@ import numba
 import numpy as np
 
 from rbtorch.diagnostics.draws import RecentBatches, Reuse
-from rbtorch.diagnostics.probes import Probe, ProbeSet, leaves, map_leaves, row_count, take_rows
+from rbtorch.diagnostics.probes import Probe, ProbeSet
 from rbtorch.diagnostics.series import Series
+from rbtorch.diagnostics.trees import join_rows, leaves, map_leaves, row_count, take_rows
 from rbtorch.replay import TorchReplayBuffer
 
 _BLOCK_ROWS = 2048
@@ -125,7 +126,7 @@ class Recording:
 
     def _sum_rows(self) -> None:
         assert self._probes is not None
-        values = self._probes(_concatenate(self._rows))
+        values = self._probes(join_rows(self._rows))
         envs = np.concatenate(self._envs) if self._envs else None
         ids = np.arange(self._summed, self._written)
         self._rows, self._envs, self._summed = [], [], self._written
@@ -191,16 +192,6 @@ class Recording:
             "rows written": self._written,
             "components": {name: each.moments.shape[2] for name, each in self.inputs.items()},
         }
-
-
-def _concatenate(parts: list[Any]) -> Any:
-    """Join trees of one shape along their row axis."""
-    first = parts[0]
-    if isinstance(first, dict):
-        return {key: _concatenate([part[key] for part in parts]) for key in first}
-    if isinstance(first, tuple):
-        return tuple(_concatenate(list(branches)) for branches in zip(*parts, strict=True))
-    return np.concatenate(parts)
 
 
 @numba.njit(cache=True)

@@ -16,6 +16,8 @@ BINS = 256
 BINS_PER_SEGMENT = 8
 #: More environments than this count in the variance, but not in the lagged products.
 MAX_STREAMS = 32
+# Anything larger counts as infinite, since its fourth power must still be finite.
+_LARGEST = 1e60
 
 # The rows of `Series.moments`.
 COUNT, SUM, SQUARES, SQUARED_STEPS = range(4)
@@ -167,7 +169,7 @@ def _accumulate(
     for row in range(len(values)):
         bin_, stream = bins[row], streams[row]
         for component in range(components):
-            if not np.isfinite(values[row, component]):
+            if not abs(values[row, component]) < _LARGEST:
                 values[row, component] = 0.0
                 non_finite[bin_] += 1
             moments[bin_, COUNT, component] += 1

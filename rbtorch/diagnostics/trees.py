@@ -1,0 +1,54 @@
+"""Rows as nested dicts and tuples of arrays, each led by a row axis."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+Path = tuple[Any, ...]
+
+
+def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """The arrays in nested dicts and tuples, each with the keys that lead to it."""
+    if isinstance(tree, Mapping):
+        for key, branch in tree.items():
+            yield from leaves(branch, (*path, key))
+    elif isinstance(tree, tuple):
+        for index, branch in enumerate(tree):
+            yield from leaves(branch, (*path, index))
+    else:
+        yield path, tree
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, Mapping):
+        return {key: map_leaves(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, tuple):
+        return tuple(map_leaves(function, branch) for branch in tree)
+    return function(tree)
+
+
+def row_count(fields: Any) -> int:
+    return len(next(leaves(fields))[1])
+
+
+def take_rows(fields: Any, rows: slice) -> Any:
+    return map_leaves(lambda leaf: leaf[rows], fields)
+
+
+def join_rows(parts: list[Any]) -> Any:
+    """Join trees of one shape along their row axis."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: join_rows([part[key] for part in parts]) for key in first}
+    if isinstance(first, tuple):
+        return tuple(join_rows(list(branches)) for branches in zip(*parts, strict=True))
+    return np.concatenate(parts)
+
+
+def as_array(values: Any) -> np.ndarray:
+    if not isinstance(values, torch.Tensor):
+        return np.asarray(values)
+    # NumPy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
