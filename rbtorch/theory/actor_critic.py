@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbtorch.theory._arrays import checked_floats
-from rbtorch.theory.chains import identity_minus, stationary_distribution
+from rbtorch.theory.chains import stationary_distribution
 from rbtorch.theory.mdp import checked_mdp, checked_policy, differential_values, induced_chain
 
 
@@ -92,7 +92,7 @@ class _FixedPolicy:
         """`Φᵀ C Φ` and `Φᵀ b`, where `C = D (P - I)` and `b = D (r - η)`."""
         state_rewards = (self.policy * self.rewards).sum(axis=1)
         weighted = features.T * self.stationary
-        slope = -weighted @ identity_minus(self.chain) @ features
+        slope = weighted @ (self.chain @ features - features)
         return slope, weighted @ (state_rewards - self.stationary @ state_rewards)
 
     def actor_update(self, values: np.ndarray) -> np.ndarray:

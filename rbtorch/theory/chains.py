@@ -72,28 +72,28 @@ def limiting_matrix(chain: np.ndarray) -> np.ndarray:
     ends_in = np.zeros((len(chain), len(classes)))
     for index, states in enumerate(classes):
         ends_in[states, index] = 1
-    transient = ~ends_in.any(axis=1)
-    ends_in[transient] = np.linalg.solve(
-        identity_minus(chain)[np.ix_(transient, transient)], chain[transient] @ ends_in
-    )
+    ends_in += total_until(chain, np.concatenate(classes), chain @ ends_in)
     return ends_in @ stationary
 
 
-def identity_minus(chain: np.ndarray) -> np.ndarray:
-    """`I - P`, without losing a tiny chance of leaving a state to the rounding of `1 - P[s, s]`."""
-    moves = chain - np.diag(np.diag(chain))
-    return np.diag(moves.sum(axis=1)) - moves
+def total_until(chain: np.ndarray, targets: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """From each state, the expected sum of `amounts[X_t]` before the chain first meets `targets`."""
+    order = np.concatenate([targets, np.setdiff1d(np.arange(len(chain)), targets)])
+    reduced = _eliminate(chain, order, keep=len(targets))
+    others = range(len(targets), len(chain))
+    amounts = amounts[order]
+    for state in reversed(others):
+        amounts[:state] += np.multiply.outer(reduced[:state, state], amounts[state])
+    totals = np.zeros_like(amounts)
+    for state in others:
+        exits = reduced[state, :state]
+        totals[state] = (amounts[state] + exits @ totals[:state]) / exits.sum()
+    return totals[np.argsort(order)]
 
 
 def _stationary_on(chain: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The stationary distribution of one recurrent class, by Grassmann-Taksar-Heyman elimination.
-
-    It never subtracts, so it stays accurate for the nearly reducible chains of sharp policies.
-    """
-    reduced = chain[np.ix_(states, states)]
-    for last in range(len(states) - 1, 0, -1):
-        reduced[:last, last] /= reduced[last, :last].sum()
-        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
+    """The stationary distribution of one recurrent class."""
+    reduced = _eliminate(chain, states, keep=1)
     shares = np.ones(len(states))
     for state in range(1, len(states)):
         shares[state] = shares[:state] @ reduced[:state, state]
@@ -101,3 +101,17 @@ def _stationary_on(chain: np.ndarray, states: np.ndarray) -> np.ndarray:
     stationary = np.zeros(len(chain))
     stationary[states] = shares
     return stationary
+
+
+def _eliminate(chain: np.ndarray, states: np.ndarray, keep: int) -> np.ndarray:
+    """Grassmann-Taksar-Heyman elimination of all but the first `keep` of `states`, last first.
+
+    Row `s` ends as the moves from `s` to earlier states, and column `s` as the visits to `s` that a
+    step from each earlier state leads to, once the later states are skipped. It never subtracts,
+    so it stays accurate for the nearly reducible chains of sharp policies, where LU fails.
+    """
+    reduced = chain[np.ix_(states, states)]
+    for last in reversed(range(keep, len(states))):
+        reduced[:last, last] /= reduced[last, :last].sum()
+        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
+    return reduced

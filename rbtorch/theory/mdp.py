@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbtorch.theory._arrays import checked_floats, checked_probabilities
-from rbtorch.theory.chains import identity_minus, limiting_matrix
+from rbtorch.theory.chains import limiting_matrix, recurrent_classes, total_until
 
 
 def induced_chain(transitions: ArrayLike, policy: ArrayLike) -> np.ndarray:
@@ -56,7 +56,7 @@ def optimal_policy(transitions: ArrayLike, rewards: ArrayLike) -> np.ndarray:
     transitions, rewards = checked_mdp(transitions, rewards)
     states = np.arange(len(rewards))
     tie = 1e-12 * np.abs(rewards).max()
-    actions = rewards.argmax(axis=1)
+    actions = _far_sighted_actions(transitions, rewards)
     tried = set()
     # Exact arithmetic repeats only the optimum. Rounding could cycle among equally good policies.
     while actions.tobytes() not in tried:
@@ -66,8 +66,7 @@ def optimal_policy(transitions: ArrayLike, rewards: ArrayLike) -> np.ndarray:
         best_gain = scores >= scores.max(axis=1, keepdims=True) - tie
         if best_gain[states, actions].all():
             scores = np.where(best_gain, rewards + transitions @ values, -np.inf)
-        improves = scores.max(axis=1) > scores[states, actions] + tie
-        actions = np.where(improves, scores.argmax(axis=1), actions)
+        actions = _improved(actions, scores, tie)
     return np.eye(rewards.shape[1])[actions]
 
 
@@ -114,4 +113,32 @@ def _evaluate(chain: np.ndarray, rewards: np.ndarray) -> tuple[np.ndarray, np.nd
     """Each state's average reward and differential value."""
     limit = limiting_matrix(chain)
     gains = limit @ rewards
-    return gains, np.linalg.solve(identity_minus(chain) + limit, rewards - gains)
+    # Measure from each class's most visited state, which is the quickest to return to.
+    anchors = np.array([limit[states[0]].argmax() for states in recurrent_classes(chain)])
+    values = total_until(chain, anchors, rewards - gains)
+    return gains, values - limit @ values
+
+
+def _far_sighted_actions(transitions: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    """The optimum for a discount close to 1, as a start.
+
+    From a worse one, iteration can meet policies that take so long to leave some states that
+    rounding hides every other difference in their values.
+    """
+    discount, states = 1 - 1e-7, np.arange(len(rewards))
+    actions = rewards.argmax(axis=1)
+    tried = set()
+    while actions.tobytes() not in tried:
+        tried.add(actions.tobytes())
+        system = np.eye(len(states)) - discount * transitions[states, actions]
+        scores = rewards + discount * transitions @ np.linalg.solve(
+            system, rewards[states, actions]
+        )
+        actions = _improved(actions, scores, tie=1e-13 * np.abs(scores).max())
+    return actions
+
+
+def _improved(actions: np.ndarray, scores: np.ndarray, tie: float) -> np.ndarray:
+    """The best action in each state, keeping the present one unless it loses by over `tie`."""
+    present = scores[np.arange(len(actions)), actions]
+    return np.where(scores.max(axis=1) > present + tie, scores.argmax(axis=1), actions)

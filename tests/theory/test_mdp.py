@@ -59,6 +59,35 @@ def test_known_optima(task, optimum):
     assert found == pytest.approx(optimum, abs=1e-6)
 
 
+def long_river(states):
+    """Action 0 drifts left to a small reward; action 1 is 7 times likelier to go right than left."""
+    transitions, rewards = np.zeros((states, 2, states)), np.zeros((states, 2))
+    for state in range(states):
+        left, right = max(state - 1, 0), min(state + 1, states - 1)
+        transitions[state, 0, left] = 1
+        np.add.at(transitions[state, 1], [left, state, right], [0.05, 0.6, 0.35])
+    rewards[0, 0], rewards[-1, 1] = 0.005, 1
+    return transitions, rewards
+
+
+def test_the_optimum_of_a_long_river():
+    assert theory.optimal_average_reward(*long_river(100)) == pytest.approx(6 / 7)
+
+
+def test_states_that_are_left_only_after_ages_are_still_transient():
+    transitions, rewards = long_river(60)
+    transitions[1, 1] = transitions[1, 0] = np.eye(60)[1]  # a second trap, which pays 0
+    transitions[2, 1, :2] = 0.01, 0.04
+    policy = np.eye(2)[[0] + [1] * 59]
+    assert theory.average_reward(transitions, rewards, policy, start=59) == pytest.approx(0.001)
+
+
+def test_the_optimum_is_not_that_of_any_fixed_discount():
+    # Leaving state 0 for the better state 1 takes 1e9 steps, and pays nothing meanwhile.
+    transitions = [[[1, 0], [1 - 1e-9, 1e-9]], [[0, 1], [0, 1]]]
+    assert theory.optimal_average_reward(transitions, [[1, 0], [2, 2]]) == pytest.approx(2)
+
+
 def test_differential_values_are_the_sum_of_excess_rewards():
     transitions, rewards, logits = random_mdp(0)
     policy = softmax(logits, axis=1)
