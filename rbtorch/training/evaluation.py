@@ -12,13 +12,14 @@ from safetensors.torch import load_file, save
 
 from rbtorch import theory
 from rbtorch._checks import whole_number
+from rbtorch._run_files import FORMAT_VERSION
 from rbtorch._state import atomic_write
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
 from rbtorch.training.build import Seeds, bare_finite_mdp, make_agent, make_env, make_importable
 from rbtorch.training.config import Config
 from rbtorch.training.recorder import Recorder
-from rbtorch.training.run_folder import FORMAT_VERSION, RunFolder
+from rbtorch.training.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 

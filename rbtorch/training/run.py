@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
+from rbtorch._run_files import MANIFEST
 from rbtorch.training.build import load_buffer, make_importable
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config import Config
 from rbtorch.training.evaluation import Evaluator, save_weights
 from rbtorch.training.loop import Trainer
 from rbtorch.training.messages import logging_to_file, one_line, write_report_or_warn
-from rbtorch.training.run_folder import MANIFEST, RunFolder, write_json
+from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.signals import DeferredSignals
 from rbtorch.training.sinks import ProgressDisplay, append_metrics
 from rbtorch.training.wandb_sink import WandbSink

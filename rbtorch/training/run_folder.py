@@ -10,27 +10,12 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
 from rbtorch.training.config import Config, experiment_settings, parse_config
 
-FORMAT_VERSION = 1
-#: The file that lists the jobs of a sweep, in its folder.
-MANIFEST = "sweep.json"
 
-
-class RunFolder:
-    """Reads and writes a run's config, summary and metrics. Reading never evaluates anything."""
-
-    def __init__(self, path: str | Path) -> None:
-        self.path = Path(path).expanduser().resolve()
-        self.config = self.path / "config.yaml"
-        self.summary = self.path / "summary.json"
-        self.metrics = self.path / "metrics.jsonl"
-        self.diagnostics = self.path / "diagnostics.json"
-        self.weights = self.path / "weights.safetensors"
-        self.checkpoint = self.path / "checkpoint"
-        self.report = self.path / "report.html"
-        self.log = self.path / "train.log"
-        self.lock = self.path / ".lock"
+class RunFolder(RunFiles):
+    """The files of a run as training needs them: checked, written and locked."""
 
     def read_config(self) -> Config:
         if (self.path / MANIFEST).exists():
@@ -41,21 +26,15 @@ class RunFolder:
         if not self.config.is_file():
             raise ValueError(f"{self.path} is not a run folder: it has no {self.config.name}")
         self.read_summary()  # Refuses a newer format before its config can look merely wrong.
+        tree = self.read_config_tree()
         try:
-            tree = yaml.safe_load(self.config.read_text(encoding="utf-8-sig"))
-            if not isinstance(tree, dict):
-                raise ValueError("it holds no keys")
             return parse_config(tree)
-        except (yaml.YAMLError, ValueError) as error:
+        except ValueError as error:
             raise ValueError(f"{self.config} is not a run's config: {error}") from None
 
     def write_config(self, config: Config) -> None:
         tree = config.model_dump() | {"resume": None}
         _write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
-
-    def read_summary(self) -> dict[str, Any]:
-        """The summary, or an empty dict for a run that has not started."""
-        return read_json(self.summary) if self.summary.exists() else {}
 
     def check_can_hold(self, config: Config) -> None:
         """Refuse a config that would overwrite another run, or cut this one short."""
@@ -102,22 +81,6 @@ class RunFolder:
             yield
         finally:
             lock.release()
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
-    version = content.get("format_version") if isinstance(content, dict) else None
-    if not isinstance(version, int):
-        raise ValueError(f"{path} was not written by rbtorch: it has no format_version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this rbtorch reads "
-            f"({FORMAT_VERSION}): upgrade rbtorch"
-        )
-    return content
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

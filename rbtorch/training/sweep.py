@@ -14,11 +14,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig, OmegaConf
 
+from rbtorch._run_files import MANIFEST
 from rbtorch.training.compose import App, add_import_paths, resume_target
 from rbtorch.training.config import Config, as_literal, experiment_settings, parse_config
 from rbtorch.training.launchers import launcher_context
 from rbtorch.training.messages import logging_to_console, one_line, write_report_or_warn
-from rbtorch.training.run_folder import MANIFEST, RunFolder, write_json
+from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.start import train
 
 log = logging.getLogger(__name__)

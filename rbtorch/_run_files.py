@@ -1,0 +1,57 @@
+"""The names of the files in a run's folder, and how to read them without loading torch."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+FORMAT_VERSION = 1
+#: The file that lists the jobs of a sweep, in its folder.
+MANIFEST = "sweep.json"
+
+
+class RunFiles:
+    """Where a run keeps each thing. Reading never evaluates anything."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self.config = self.path / "config.yaml"
+        self.summary = self.path / "summary.json"
+        self.metrics = self.path / "metrics.jsonl"
+        self.diagnostics = self.path / "diagnostics.json"
+        self.weights = self.path / "weights.safetensors"
+        self.checkpoint = self.path / "checkpoint"
+        self.report = self.path / "report.html"
+        self.log = self.path / "train.log"
+        self.lock = self.path / ".lock"
+
+    def read_summary(self) -> dict[str, Any]:
+        """The summary, or an empty dict for a run that has not started."""
+        return read_json(self.summary) if self.summary.exists() else {}
+
+    def read_config_tree(self) -> dict[str, Any]:
+        """The config as plain data, not checked against this release's keys."""
+        try:
+            tree = yaml.safe_load(self.config.read_text(encoding="utf-8-sig"))
+            if not isinstance(tree, dict):
+                raise ValueError("it holds no keys")
+        except (yaml.YAMLError, ValueError) as error:
+            raise ValueError(f"{self.config} is not a run's config: {error}") from None
+        return tree
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise ValueError(f"{path} was not written by rbtorch: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this rbtorch reads "
+            f"({FORMAT_VERSION}): upgrade rbtorch"
+        )
+    return content
