@@ -1,0 +1,110 @@
+"""A run as its folder tells it, whether or not it has ended."""
+
+import json
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbtorch._run_files import RunFiles, read_json
+from rbtorch.report.aggregate import Curve
+
+#: The metrics that can serve as a learning curve, the best first, and what each is called.
+LEARNING_METRICS = {
+    "eval/average_reward": "exact average reward",
+    "eval/return": "evaluation return",
+    "train/episode_return": "training episode return",
+    "train/reward": "training reward per step",
+}
+#: The metric behind each score that a summary can hold.
+_SCORES = {"average_reward": "eval/average_reward", "eval_return": "eval/return"}
+
+
+class Run:
+    """Each file is read when it is first needed, and one that is missing counts as empty."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.files = RunFiles(folder)
+        self.summary = self.files.read_summary()
+
+    @property
+    def status(self) -> str:
+        """finished, failed, interrupted, running (or killed), or not started."""
+        return self.summary.get("status", "not started")
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        return self.files.read_config_tree() if self.files.config.exists() else {}
+
+    @cached_property
+    def metrics(self) -> list[dict[str, Any]]:
+        """The logged rows, less any line that a kill cut off."""
+        if not self.files.metrics.exists():
+            return []
+        rows = map(_parse_row, self.files.metrics.read_bytes().splitlines())
+        return [row for row in rows if row]
+
+    @cached_property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the monitor wrote when the run stopped."""
+        content = read_json(self.files.diagnostics) if self.files.diagnostics.exists() else {}
+        # A resumed run keeps the file of its earlier stop, but empties the summary's figures.
+        return content if self.summary.get("replay") else {}
+
+    @property
+    def steps(self) -> int:
+        """While a run goes on, its metrics are ahead of its summary."""
+        return max(self.summary.get("steps", 0), self.metrics[-1]["step"] if self.metrics else 0)
+
+    @property
+    def score_key(self) -> str | None:
+        return next((key for key in _SCORES if self.summary.get(key) is not None), None)
+
+    @property
+    def score(self) -> float | None:
+        """The latest evaluation: the exact average reward on a finite MDP, else the return."""
+        return self.summary[self.score_key] if self.score_key else None
+
+    @property
+    def score_name(self) -> str | None:
+        return LEARNING_METRICS[_SCORES[self.score_key]] if self.score_key else None
+
+    @property
+    def optimum(self) -> float | None:
+        return self.summary.get("optimal_average_reward", self.last("eval/optimal_average_reward"))
+
+    @property
+    def learning_metric(self) -> str | None:
+        """The best metric that makes a line; failing that, the best that makes a point."""
+        curves = {name: curve for name in LEARNING_METRICS if (curve := self.curve(name))}
+        return max(curves, key=lambda name: len(curves[name].x) > 1, default=None)
+
+    @property
+    def main_probe(self) -> str | None:
+        """The first probe that varies, which is also the one that advice is given for."""
+        probes = self.summary.get("replay") or {}
+        return max(probes, key=lambda name: probes[name]["status"] != "constant", default=None)
+
+    def curve(self, metric: str) -> Curve | None:
+        """A metric against the step, wherever it was logged as a finite number."""
+        points = [(row["step"], row[metric]) for row in self.metrics if _is_finite(row.get(metric))]
+        return Curve(*np.array(points, float).T) if points else None
+
+    def last(self, metric: str) -> float | None:
+        """A metric in the last logged row."""
+        value = self.metrics[-1].get(metric) if self.metrics else None
+        return value if _is_finite(value) else None
+
+
+def _parse_row(line: bytes) -> dict[str, Any] | None:
+    try:
+        row = json.loads(line)
+    except ValueError:
+        return None
+    return row if isinstance(row, dict) and _is_finite(row.get("step")) else None
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
