@@ -1,0 +1,132 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+SWEEP = (
+    "-m agent=my_dqn sampler=sweeping env=scaled_cartpole buffer.capacity=30,100 seed=0,1 "
+    "steps=100 batch_size=8 monitor.enabled=false"
+)
+JOBS = ["0", "1", "2", "3"]
+
+
+def start(lab, overrides, **environment):
+    """The command as a process of its own, which is how a launcher's workers get started."""
+    arguments = ["--config-dir", str(lab.user_code), *f"{lab.quiet} {overrides}".split()]
+    return subprocess.Popen(
+        [sys.executable, "-m", "rbtorch.cli", "train", *arguments],
+        env={**os.environ, **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "ray", "submitit_local"])
+def test_every_launcher_gives_the_weights_of_a_serial_sweep(lab, tmp_path, launcher):
+    assert lab.command(f"{SWEEP} hydra.sweep.dir=serial") == 0
+    expected = [lab.weights(f"serial/{job}") for job in JOBS]
+    assert len({str(weights) for weights in expected}) == 4
+
+    overrides, environment = {
+        "joblib": ("hydra.launcher.n_jobs=2 wandb.mode=offline", {}),
+        # Ray keeps a token in the home folder.
+        "ray": ("+hydra.launcher.ray.init.num_cpus=2", {"HOME": str(tmp_path), "RAY_ADDRESS": ""}),
+        "submitit_local": ("", {"PREEMPT_ONCE": str(tmp_path / "preempted")}),
+    }[launcher]
+    process = start(lab, f"{SWEEP} hydra/launcher={launcher} {overrides}", **environment)
+    output, _ = process.communicate(timeout=600)
+    assert process.returncode == 0, output
+    [folder] = Path("multirun").iterdir()
+    assert [lab.weights(folder / job) for job in JOBS] == expected
+
+    logs = "".join((folder / job / "train.log").read_text() for job in JOBS)
+    assert logs.count("Resuming from step 21") == (launcher == "submitit_local")
+    if launcher == "joblib":
+        histories = [lab.wandb_history(path) for path in folder.glob("*/wandb/offline-*/*.wandb")]
+        assert [history[-1]["step"] for history in histories] == [100] * 4
+
+
+def test_the_same_command_skips_finished_jobs_and_resumes_the_rest(lab, monkeypatch, capsys):
+    from rbtorch.training.run import Run
+
+    sweep = f"{SWEEP} checkpoint_every=40"
+    assert lab.command(f"{sweep} hydra.sweep.dir=whole") == 0
+
+    def killed_in_the_second_job():
+        checkpoint = Run._checkpoint
+
+        def checkpoint_then_die(run):
+            checkpoint(run)
+            if run.config.seed == 1:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        monkeypatch.setattr(Run, "_checkpoint", checkpoint_then_die)
+        lab.command(sweep)
+
+    assert lab.in_child(killed_in_the_second_job) == -signal.SIGKILL
+    [folder] = Path("multirun").iterdir()
+    manifest = json.loads((folder / "sweep.json").read_text())
+    assert manifest["format_version"] == 1
+    assert [job["folder"] for job in manifest["jobs"]] == JOBS
+    assert manifest["jobs"][3]["varied"] == {"buffer.capacity": "100", "seed": "1"}
+    assert not (folder / "3").exists()
+    finished_at = (folder / "0/weights.safetensors").stat().st_mtime_ns
+
+    capsys.readouterr()
+    assert lab.command(sweep) == 0
+    assert list(Path("multirun").iterdir()) == [folder]
+    assert "[buffer.capacity=30 seed=1] Resuming from step 40" in capsys.readouterr().err
+    assert (folder / "0/weights.safetensors").stat().st_mtime_ns == finished_at
+    assert [lab.weights(folder / j) for j in JOBS] == [lab.weights(f"whole/{j}") for j in JOBS]
+
+    assert lab.command(f"{sweep} +agent.lr=0.1 hydra.sweep.dir=whole") == 1
+    assert "other settings (agent.lr" in capsys.readouterr().err
+
+
+def test_sigterm_lets_parallel_jobs_write_checkpoints(lab):
+    endless = "-m agent=dqn seed=0,1 steps=1e9 log_every=100 checkpoint_every=0"
+    parallel = "hydra/launcher=joblib hydra.launcher.n_jobs=2 hydra.sweep.dir=sweep"
+    process = start(lab, f"{endless} {parallel} monitor.enabled=false")
+    try:
+        while len(list(Path("sweep").glob("*/metrics.jsonl"))) < 2 and process.poll() is None:
+            time.sleep(0.1)
+        process.terminate()
+        output, _ = process.communicate(timeout=200)
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+    assert process.returncode == 143, output
+    assert "Traceback" not in output
+    for job in ("sweep/0", "sweep/1"):
+        summary = lab.summary(job)
+        assert summary["status"] == "interrupted"
+        assert Path(job, f"checkpoint/buffer-{summary['steps']}.safetensors").exists()
+
+
+def test_a_job_with_an_invalid_config_fails_alone(lab, capsys):
+    assert lab.command("-m buffer.capacity=8,64 steps=100 hydra.sweep.dir='a[1]'") == 1
+    printed = capsys.readouterr()
+    assert "will fail: batch_size=32 is larger" in printed.err.splitlines()[0]
+    assert "1 of 2 jobs did not finish" in printed.err.splitlines()[-1]
+    assert [lab.summary(f"a[1]/{job}")["status"] for job in "01"] == ["failed", "finished"]
+
+
+def test_a_preset_can_be_a_sweep(lab):
+    from rbtorch.cli import main
+
+    file = Path("mine/experiment/study.yaml")
+    file.parent.mkdir(parents=True)
+    file.write_text(
+        "# @package _global_\nsteps: 100\n"
+        "hydra: {mode: MULTIRUN, sweeper: {params: {seed: 'range(2)'}}}"
+    )
+    assert main(["train", "--config-dir", "mine", "experiment=study", *lab.quiet.split()]) == 0
+    [folder] = Path("multirun").iterdir()
+    assert lab.weights(folder / "0") != lab.weights(folder / "1")

@@ -1,0 +1,3 @@
+_target_: toys.Careless
+fail_at: null
+note: ""

@@ -1,0 +1,2 @@
+_target_: toys.MyDQN
+network: {_target_: toys.tiny_network, _partial_: true}
