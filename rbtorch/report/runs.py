@@ -87,6 +87,20 @@ class Run:
         probes = self.summary.get("replay") or {}
         return max(probes, key=lambda name: probes[name]["status"] != "constant", default=None)
 
+    @property
+    def logged_probes(self) -> list[str]:
+        """The probes that vary, as of the last logged row."""
+        ending = "/input_autocorrelation"
+        keys = self.metrics[-1] if self.metrics else {}
+        return [key[len("replay/") : -len(ending)] for key in keys if key.endswith(ending)]
+
+    @property
+    def task(self) -> str:
+        """What the run was scored on. Scores can be compared only where this is the same."""
+        env = self.config["env"]
+        extras = [json.dumps(env[key], default=str) for key in ("kwargs", "wrappers") if env[key]]
+        return " ".join([env["id"], *extras])
+
     def curve(self, metric: str) -> Curve | None:
         """A metric against the step, wherever it was logged as a finite number."""
         points = [(row["step"], row[metric]) for row in self.metrics if _is_finite(row.get(metric))]

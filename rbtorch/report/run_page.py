@@ -1,0 +1,99 @@
+"""The page of one run."""
+
+from typing import Any
+
+import yaml
+
+from rbtorch.report import replay_plots, training_plots
+from rbtorch.report.headline import headline
+from rbtorch.report.render import render
+from rbtorch.report.runs import Run
+from rbtorch.report.wording import counted, figure
+
+
+def run_page(run: Run) -> str:
+    diagnostics = run.diagnostics
+    probes, buffer = diagnostics.get("probes", {}), diagnostics.get("buffer")
+    advice = diagnostics.get("advice")
+    over_time = [training_plots.batch_worth_over_time(run), training_plots.age_over_time(run)]
+    signals = replay_plots.live_plots(diagnostics.get("signals", {}))
+    return render(
+        "run.html",
+        run=run,
+        name=run.config.get("wandb", {}).get("name") or run.files.path.name,
+        subject=_subject(run),
+        headline=headline(run),
+        facts=_facts(run),
+        learning=training_plots.learning_plots(run),
+        probes=probes,
+        reasons=_reasons(probes),
+        correlations=[replay_plots.autocorrelation(*probe) for probe in probes.items()],
+        spectra=[replay_plots.spectrum(*probe) for probe in probes.items()],
+        over_time=over_time,
+        draws=replay_plots.draw_plots(buffer) if buffer else [],
+        signals=training_plots.frozen_plots(run) + signals,
+        advice=advice,
+        advice_table=_by_capacity(advice["table"]) if advice else {},
+        config=[
+            yaml.safe_dump({key: value}, sort_keys=False, allow_unicode=True)
+            for key, value in run.config.items()
+        ],
+    )
+
+
+def _subject(run: Run) -> str:
+    if not run.config:
+        return ""
+    agent, sampler = (run.config[key]["_target_"].split(".")[-1] for key in ("agent", "sampler"))
+    return f"{agent} on {run.config['env']['id']}, {sampler} sampler, seed {run.config['seed']}"
+
+
+def _facts(run: Run) -> list[tuple[str, str, str]]:
+    """The figures under the headline: a name, a value and a remark each."""
+    facts = []
+    if run.score is not None and run.score_name:
+        facts.append((run.score_name.capitalize(), figure(run.score, 5), _score_remark(run)))
+    if run.config:
+        remark = f"of {run.config['steps']:,}"
+        if run.status == "finished" and (speed := run.summary.get("steps_per_second")):
+            remark = f"{figure(speed)} a second"
+        facts.append(("Steps", figure(run.steps), remark))
+        capacity, fill = run.config["buffer"]["capacity"], run.last("replay/fill")
+        is_filling = fill is not None and fill < capacity
+        facts.append(
+            ("Capacity", figure(capacity), f"{fill:,.0f} filled" if is_filling else "rows")
+        )
+    if (age := run.last("replay/mean_age")) is not None:
+        facts.append(("Mean age of a batch", figure(age), "rows"))
+    if (ratio := run.last("replay/replay_ratio")) is not None:
+        facts.append(("Replay ratio", figure(ratio), "draws per row written"))
+    return facts
+
+
+def _score_remark(run: Run) -> str:
+    summary, optimum = run.summary, run.optimum
+    if optimum is None:
+        episodes = counted(len(summary["eval_returns"]), "episode")
+        remark = f"± {figure(summary['eval_return_std'])} over {episodes}"
+    elif optimum > 0 and run.score is not None and run.score >= 0:
+        remark = f"{run.score / optimum:.2%} of the optimum"
+    else:
+        remark = f"the optimum is {figure(optimum, 5)}"
+    step = summary.get("eval_step", run.steps)
+    return remark if step == run.steps else f"{remark}, at step {step:,}"
+
+
+def _reasons(probes: dict[str, Any]) -> dict[str, list[str]]:
+    """Each reason for a status once, with the probes that it applies to."""
+    reasons: dict[str, list[str]] = {}
+    for name, probe in probes.items():
+        if probe["reason"]:
+            reasons.setdefault(probe["reason"], []).append(name)
+    return reasons
+
+
+def _by_capacity(table: list[dict[str, Any]]) -> dict[int, dict[str, Any]]:
+    rows: dict[int, dict[str, Any]] = {}
+    for entry in table:
+        rows.setdefault(entry["capacity"], {})[entry["sampler"]] = entry
+    return rows
