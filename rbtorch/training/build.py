@@ -1,7 +1,7 @@
 """Building environments, agents and buffers from a config."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -34,17 +34,17 @@ class Seeds(NamedTuple):
         return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields)).tolist())
 
 
-def make_importable(config: Config, more_paths: Sequence[str | Path] = ()) -> Config:
-    """Let Python find the user's modules. The result lists no folders if none is needed."""
+def make_importable(config: Config, config_dir: str | Path | None = None) -> Config:
+    """Let Python find the modules that the config names. The result lists only their folders."""
+    searched = [*([config_dir] if config_dir else []), *config.import_paths, Path.cwd()]
     names = [*_targets(config.model_dump()), *config.env.id.split(":")[:-1]]
     modules = {name.partition(".")[0] for name in names} - {"rbtorch"}
-    folders = dict.fromkeys(Path(each).resolve() for each in [*more_paths, *config.import_paths])
-    needed = any(
-        (folder / module).is_dir() or (folder / f"{module}.py").is_file()
-        for folder in folders
-        for module in modules
-    )
-    paths = [str(folder) for folder in folders] if needed else []
+    folders = (Path(each).expanduser().resolve() for each in searched)
+    paths = [
+        str(folder)
+        for folder in dict.fromkeys(folders)
+        if any((folder / name).is_dir() or (folder / f"{name}.py").is_file() for name in modules)
+    ]
     # At the end, so that a stray random.py cannot replace the standard library's.
     sys.path.extend(path for path in paths if path not in sys.path)
     return config.model_copy(update={"import_paths": paths})
@@ -62,9 +62,10 @@ def _targets(tree: Any) -> Iterator[str]:
 
 def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     """Call the class that `_target_` names. Its errors arrive as it raised them."""
+    literal = as_literal(as_literal(node))  # Hydra resolves every value twice.
     try:
         # Partial, because OmegaConf would take apart arguments that look like containers.
-        build = hydra.utils.instantiate(as_literal(node), _partial_=True, _convert_="all")
+        build = hydra.utils.instantiate(literal, _partial_=True, _convert_="all")
     except InstantiationException as error:
         if not str(error).startswith("Error locating target"):
             raise (error.__cause__ or error) from None

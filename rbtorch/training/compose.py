@@ -5,23 +5,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import yaml
 from hydra import version
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.hydra import Hydra
-from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from rbtorch.training.config import as_literal, flatten, parse_config, unknown_key_message
 from rbtorch.training.run_folder import RunFolder
+from rbtorch.training.user_configs import add_config_dir
 
 _LAUNCHER_EXTRAS = ("joblib", "ray", "submitit")
 
@@ -98,10 +94,6 @@ class App:
             ) from error
         except MissingConfigException as error:
             raise ValueError(_missing_config_message(error)) from error
-        except yaml.YAMLError as error:
-            raise ValueError(
-                f"a config is not valid YAML: {' '.join(str(error).split())}"
-            ) from error
         except HydraException as error:
             text = str(error)
             if unknown := re.match(r"Could not override '([^']*)'\.\s+To append", text):
@@ -135,13 +127,8 @@ def open_app(config_dir: str | Path | None = None, config_name: str = "config") 
     search_path = create_config_search_path("pkg://rbtorch.conf")
     if config_dir is not None:
         config_dir = Path(config_dir).expanduser().resolve()
-        if not config_dir.is_dir():
-            raise ValueError(f"the config folder {config_dir} does not exist")
+        add_config_dir(search_path, config_dir)
         import_paths.insert(0, config_dir)
-        SourcesRegistry.instance().register(_UserConfigSource)
-        search_path.prepend(
-            "command-line", f"user://{config_dir}", anchor=SearchPathQuery(provider="schema")
-        )
     callers_hydra = GlobalHydra.instance().hydra
     if callers_hydra is None:
         version.setbase("1.3")
@@ -155,21 +142,7 @@ def open_app(config_dir: str | Path | None = None, config_name: str = "config") 
 
 def add_import_paths(cfg: DictConfig, paths: Sequence[str]) -> None:
     with open_dict(cfg):
-        cfg.import_paths = [*cfg.get("import_paths", []), *paths]
-
-
-class _UserConfigSource(FileConfigSource):
-    """Hydra's own file source misses a `# @package` line that follows a byte order mark."""
-
-    @staticmethod
-    def scheme() -> str:
-        return "user"
-
-    def load_config(self, config_path: str) -> ConfigResult:
-        result = super().load_config(config_path)
-        file = Path(self.path, self._normalize_file_name(config_path))
-        result.header = self._get_header_dict(file.read_text(encoding="utf-8-sig"))
-        return result
+        cfg.import_paths = [*paths, *cfg.get("import_paths", [])]
 
 
 def _missing_config_message(error: MissingConfigException) -> str:
@@ -180,5 +153,8 @@ def _missing_config_message(error: MissingConfigException) -> str:
     if not group:
         return str(error).splitlines()[0]
     options = re.findall(r"^\t(\S+)$", str(error).partition("Config search path")[0], re.MULTILINE)
-    hint = ": for a Gymnasium id write env=gym env.id=ID" if group == "env" else ""
-    return f"unknown {group} {name!r} (the choices are {', '.join(options)}){hint}"
+    hint = "for a Gymnasium id write env=gym env.id=ID; " if group == "env" else ""
+    return (
+        f"unknown {group} {name!r} (the choices are {', '.join(options)}): "
+        f"{hint}your own goes in DIR/{group}/NAME.yaml, with --config-dir DIR"
+    )

@@ -124,8 +124,7 @@ def save_weights(path: Path, agent: Agent) -> None:
 
 def _load(folder: RunFolder, device: str, config_dir: str | Path | None) -> tuple[Config, Agent]:
     config = folder.read_config().model_copy(update={"device": device})
-    more_paths = [config_dir] if config_dir else []
-    config = make_importable(config, [*more_paths, Path.cwd()])
+    config = make_importable(config, config_dir)
     if not folder.weights.exists():
         raise ValueError(f"{folder.path} has no weights: it stopped before its first checkpoint")
     with closing(make_env(config.env)) as env, torch.random.fork_rng(devices=[]):

@@ -46,6 +46,12 @@ def launcher_context(master: DictConfig, jobs: list[RunFolder]) -> Iterator[list
         yield overrides
 
 
+def is_worker_crash(error: Exception) -> bool:
+    """Whether joblib or Ray lost a worker. By name, since neither need be installed."""
+    names = ("TerminatedWorkerError", "WorkerCrashedError", "OutOfMemoryError")
+    return type(error).__name__ in names
+
+
 @contextmanager
 def _ray(options: Any) -> Iterator[None]:
     """Join the cluster at the given address, or start a private instance on this machine."""
@@ -72,6 +78,8 @@ def _start_local_ray(options: dict[str, Any]) -> None:
 
     # Jobs exchange only configs, so Ray's usual 30% of the memory would be wasted.
     options = {"include_dashboard": False, "object_store_memory": 80 << 20, **options}
+    # Where it finds a TPU, Ray asks the cloud's metadata address about it.
+    options["resources"] = {"TPU": 0, **(options.get("resources") or {})}
     with ExitStack() as stack:
         # The environment variable comes too late if Ray was imported earlier.
         stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.core.event import install_timer
 
 from rbtorch import diagnostics
 from rbtorch.replay import TorchReplayBuffer
@@ -47,7 +48,7 @@ class Trainer:
         self.collector.reset()
         self.step = 0
         self.updates = 0
-        #: Time spent in `advance`: no evaluation, logging or checkpoints.
+        #: Time spent in `advance`: no evaluation, logging, checkpoints or compiling by Numba.
         self.seconds = 0.0
         self._latest_updates: deque[dict[str, Any]] = deque(maxlen=_UPDATES_AVERAGED)
         self._logged_step = 0
@@ -55,14 +56,16 @@ class Trainer:
     def advance(self, until: int, should_stop: Callable[[], bool]) -> None:
         """Train for a short while, and no further than step `until`."""
         started = time.perf_counter()
+        compiling: list[float] = []
         batch_size = self.config.batch_size
-        if self.why_not_compiled:
-            self._take_steps(min(until, self.step + _STEPS_A_SLICE), should_stop)
-        elif self.step < (ready := max(self.config.warmup, batch_size - 1, 1)):
-            self._take_steps(min(until, ready), should_stop)
-        else:
-            self._take_compiled_steps(min(until - self.step, _DRAWS_A_BLOCK // batch_size + 1))
-        self.seconds += time.perf_counter() - started
+        with install_timer("numba:compiler_lock", compiling.append):
+            if self.why_not_compiled:
+                self._take_steps(min(until, self.step + _STEPS_A_SLICE), should_stop)
+            elif self.step < (ready := max(self.config.warmup, batch_size - 1, 1)):
+                self._take_steps(min(until, ready), should_stop)
+            else:
+                self._take_compiled_steps(min(until - self.step, _DRAWS_A_BLOCK // batch_size + 1))
+        self.seconds += time.perf_counter() - started - sum(compiling)
 
     def _take_steps(self, until: int, should_stop: Callable[[], bool]) -> None:
         warmup, every, burst = self.config.warmup, self.config.update_every, self.config.updates

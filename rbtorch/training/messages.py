@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 
 log = logging.getLogger("rbtorch")
@@ -21,14 +20,15 @@ def one_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
-def write_report_or_warn(folder: Path) -> Path | None:
+def write_report_or_warn(folder: Path) -> None:
     """The results are safe on disk by now, so a report that fails is only a warning."""
+    from rbtorch.report import write_report  # Not at the top, so that --help stays quick.
+
     try:
-        return import_module("rbtorch.report").write_report(folder)
+        write_report(folder)
     except Exception as error:
         log.warning(f"The report could not be written: {one_line(error)}")
         log.debug("The report failed.", exc_info=True)
-        return None
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """One run from start to end: the loop, and all that happens around it at intervals."""
 
 import logging
+import shlex
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 
 from rbtorch._run_files import MANIFEST
+from rbtorch.agents import LinearActorCritic
 from rbtorch.training.build import load_buffer, make_importable
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config import Config
@@ -43,8 +45,7 @@ def run(config: Config, folder: RunFolder) -> None:
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
         stack.enter_context(logging_to_file(folder.log))
-        restored = Run(config, folder, trainer, evaluator)
-        restored.execute(stack.enter_context(DeferredSignals()))
+        Run(config, folder, trainer, evaluator).execute(stack.enter_context(DeferredSignals()))
 
 
 class Run:
@@ -84,17 +85,15 @@ class Run:
     def execute(self, signals: DeferredSignals) -> None:
         self.folder.write_config(self.config)
         self._write_summary("running")
-        reason = self.trainer.why_not_compiled
-        path = f"the torch path ({reason})" if reason else "the compiled path (a Numba kernel)"
-        agent = type(self.trainer.agent).__name__
-        log.info(f"Training {agent} on {self.config.env.id} in {self.folder.path}, by {path}.")
+        log.info(self._opening_line())
         if self.config.warmup >= self.config.steps:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
         try:
             self._train(signals)
         except (KeyboardInterrupt, SystemExit):
-            log.info(f"Stopped. To continue: rbtorch train resume={self.folder.path}")
+            resume = shlex.quote(f"resume={self.folder.path}")
+            log.info(f"Stopped at step {self.trainer.step:,}. To continue: rbtorch train {resume}")
             self._finish("interrupted")
             raise
         except Exception as error:
@@ -107,6 +106,13 @@ class Run:
                 raise
             raise cause from error
         self._finish("finished")
+
+    def _opening_line(self) -> str:
+        agent, reason = self.trainer.agent, self.trainer.why_not_compiled
+        line = f"Training {type(agent).__name__} on {self.config.env.id}"
+        if isinstance(agent, LinearActorCritic):
+            line += f" by the torch path ({reason})" if reason else " by the compiled path (Numba)"
+        return f"{line} in {self.folder.path}"
 
     def _train(self, signals: DeferredSignals) -> None:
         trainer, steps = self.trainer, self.config.steps

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,17 +29,32 @@ class RunFolder(RunFiles):
         self.read_summary()  # Refuses a newer format before its config can look merely wrong.
         tree = self.read_config_tree()
         try:
-            return parse_config(tree)
+            config = parse_config(tree)
         except ValueError as error:
             raise ValueError(f"{self.config} is not a run's config: {error}") from None
+        paths = [os.path.normpath(self.path / each) for each in config.import_paths]
+        return config.model_copy(update={"import_paths": paths})
 
     def write_config(self, config: Config) -> None:
-        tree = config.model_dump() | {"resume": None}
+        # Relative, so that a project can move with its runs, and a shared run names no home folder.
+        paths = [_relative(each, self.path) for each in config.import_paths]
+        tree = config.model_dump() | {"resume": None, "import_paths": paths}
         _write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
+
+    def mark_failed(self, error: str) -> None:
+        """Record a failure that the run itself could not."""
+        summary = {"steps": 0, "replay": {}, **self.read_summary()}
+        write_json(self.summary, summary | {"status": "failed", "error": error})
 
     def check_can_hold(self, config: Config) -> None:
         """Refuse a config that would overwrite another run, or cut this one short."""
         if not self.config.exists():
+            results = (self.metrics, self.weights, self.checkpoint, self.diagnostics, self.report)
+            for path in (*results, self.path / MANIFEST):
+                if path.exists():
+                    raise ValueError(
+                        f"{self.path} holds {path.name} but is not a run: use another folder"
+                    )
             return
         saved, new = experiment_settings(self.read_config()), experiment_settings(config)
         changes = [
@@ -95,6 +111,13 @@ def json_safe(tree: Any) -> Any:
     if isinstance(tree, list | tuple):
         return [json_safe(value) for value in tree]
     return None if isinstance(tree, float) and not math.isfinite(tree) else tree
+
+
+def _relative(path: str, start: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, start)).as_posix()
+    except ValueError:  # On another Windows drive.
+        return path
 
 
 def _write_text(path: Path, text: str) -> None:

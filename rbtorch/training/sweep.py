@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,12 +17,14 @@ from omegaconf import DictConfig, OmegaConf
 from rbtorch._run_files import MANIFEST
 from rbtorch.training.compose import App, add_import_paths, resume_target
 from rbtorch.training.config import Config, as_literal, experiment_settings, parse_config
-from rbtorch.training.launchers import launcher_context
+from rbtorch.training.launchers import is_worker_crash, launcher_context
 from rbtorch.training.messages import logging_to_console, one_line, write_report_or_warn
 from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.start import train
 
 log = logging.getLogger(__name__)
+
+_CRASH = "its process died, as on a segmentation fault or when memory runs out"
 
 
 @dataclass
@@ -59,17 +61,44 @@ def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, di
     _write_manifest(folder, jobs)
     log.info(f"Sweep of {len(jobs)} jobs in {folder}; if it is stopped, this command continues it.")
 
-    task = partial(_run_job, [job.name for job in jobs], folder.name, app.import_paths)
+    names = [job.name for job in jobs]
     # Absolute, because a cluster's workers start in folders of their own.
     sweep_dir = QuotedString(as_literal(str(folder)), Quote.single).with_quotes()
-    with launcher_context(master, job_folders) as launcher_overrides:
-        final = [*overrides, *launcher_overrides, f"hydra.sweep.dir={sweep_dir}"]
-        app.hydra.multirun(app.config_name, task, final)
+
+    def launch(numbers: list[int]) -> None:
+        task = partial(_run_job, {n: names[n] for n in numbers}, folder.name, app.import_paths)
+        with launcher_context(master, job_folders) as launcher_overrides:
+            final = [*overrides, *launcher_overrides, f"hydra.sweep.dir={sweep_dir}"]
+            app.hydra.multirun(app.config_name, task, final)
+
+    _launch_around_crashes(launch, job_folders)
     if configs[0].report:
         write_report_or_warn(folder)
     labels = [f"{job.folder}: {job.name}" for job in jobs]
     summaries = [job_folder.read_summary() for job_folder in job_folders]
     return folder, dict(zip(labels, summaries, strict=True))
+
+
+def _launch_around_crashes(launch: Callable[[list[int]], None], folders: list[RunFolder]) -> None:
+    """A worker that dies takes the launcher down. Go on, with each job that was running alone."""
+    rounds = [list(range(len(folders)))]
+    while rounds:
+        numbers = rounds.pop(0)
+        try:
+            launch(numbers)
+        except Exception as error:
+            if not is_worker_crash(error):
+                raise
+            if len(numbers) == 1:
+                log.error(f"The job in {folders[numbers[0]].path} failed: {_CRASH}")
+                folders[numbers[0]].mark_failed(_CRASH)
+                continue
+            log.warning("A job's process died. The others continue from their checkpoints.")
+            statuses = {n: folders[n].read_summary().get("status") for n in numbers}
+            left = [n for n in numbers if statuses[n] != "finished"]
+            suspects = [n for n in left if statuses[n] == "running"] or left
+            others = [n for n in left if n not in suspects]
+            rounds += [each for each in (others, *([n] for n in suspects)) if each]
 
 
 def _plan(app: App, master: DictConfig) -> list[Job]:
@@ -120,9 +149,11 @@ def _write_manifest(folder: Path, jobs: list[Job]) -> None:
     write_json(folder / MANIFEST, {"jobs": entries})
 
 
-def _run_job(names: list[str], group: str, import_paths: list[str], cfg: DictConfig) -> None:
+def _run_job(names: dict[int, str], group: str, import_paths: list[str], cfg: DictConfig) -> None:
     """One job, in whichever process the launcher chose. A failure is recorded, not raised."""
-    name = names[HydraConfig.get().job.num]
+    name = names.get(HydraConfig.get().job.num)
+    if name is None:  # Hydra launches the whole grid, and this job is not in the round.
+        return
     folder = RunFolder(HydraConfig.get().runtime.output_dir)
     add_import_paths(cfg, import_paths)
     cfg.wandb.group = cfg.wandb.group or as_literal(group)
@@ -133,5 +164,4 @@ def _run_job(names: list[str], group: str, import_paths: list[str], cfg: DictCon
         except Exception as error:
             log.error(one_line(error))
             if not folder.config.exists():  # Refused before it began, so it wrote no summary.
-                failure = {"status": "failed", "error": one_line(error), "steps": 0, "replay": {}}
-                write_json(folder.summary, failure)
+                folder.mark_failed(one_line(error))

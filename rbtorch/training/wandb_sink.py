@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,9 +22,6 @@ class WandbSink:
     def __init__(self, config: Config, folder: Path, run_id: str) -> None:
         self._run: Any = None
         self._failed = False
-        #: The mode that is really in use.
-        self.mode = "disabled"
-        self.url: str | None = None
         if config.wandb.mode != "disabled":
             with self._surviving_errors():
                 self._start(config, folder, run_id)
@@ -31,40 +29,30 @@ class WandbSink:
     def _start(self, config: Config, folder: Path, run_id: str) -> None:
         import wandb  # It takes a second, which a run without W&B need not spend.
 
-        def init(mode: Any) -> None:
-            unset = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
-            settings: dict[str, Any] = {"silent": True, "console": "off", **unset}
-            self._run = wandb.init(
-                mode=mode,
-                id=run_id,
-                resume="allow" if mode == "online" else None,
-                dir=folder,
-                project=config.wandb.project,
-                entity=config.wandb.entity,
-                group=config.wandb.group,
-                name=config.wandb.name,
-                config=config.model_dump(exclude={"resume", "import_paths"}),
-                allow_val_change=True,
-                reinit="create_new",
-                settings=wandb.Settings(**settings),
-            )
-            self.mode = mode
-
-        why_offline = ""
-        if config.wandb.mode == "online":
-            try:
-                if wandb.login(prompt=False, verify=False):
-                    init("online")
-                else:
-                    why_offline = " (not logged in)"
-            except (wandb.Error, TimeoutError) as error:
-                why_offline = f" ({_first_line(error)})"
-        if self._run is None:
-            init("offline")
-            log.info(f"W&B is offline{why_offline}. To upload: wandb sync {folder / 'wandb'}")
+        obstacle = _obstacle_to_online() if config.wandb.mode == "online" else None
+        online = config.wandb.mode == "online" and not obstacle
+        unset = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
+        settings: dict[str, Any] = {"silent": True, "console": "off", **unset}
+        self._run = wandb.init(
+            mode="online" if online else "offline",
+            id=run_id,
+            resume="allow",
+            dir=folder,
+            project=config.wandb.project,
+            entity=config.wandb.entity,
+            group=config.wandb.group,
+            name=config.wandb.name,
+            config=config.model_dump(exclude={"resume", "import_paths"}),
+            allow_val_change=True,
+            reinit="create_new",
+            settings=wandb.Settings(**settings),
+        )
+        if online:
+            log.info(f"W&B run: {self._run.url}")
         else:
-            self.url = self._run.url
-            log.info(f"W&B run: {self.url}")
+            why = f" ({obstacle})" if obstacle else ""
+            path = shlex.quote(str(folder / "wandb"))
+            log.info(f"W&B is offline{why}. To upload: wandb sync {path}")
         # W&B drops any point below its own step counter, as those after a resume can be.
         # So that counter is left alone, and the charts use ours.
         self._run.define_metric("*", step_metric="step")
@@ -114,6 +102,20 @@ class WandbSink:
                     "The run goes on, and metrics.jsonl has every metric."
                 )
             self._failed = True
+
+
+def _obstacle_to_online() -> str | None:
+    """Asked before the run is opened: once that has failed, W&B refuses its id even offline."""
+    import wandb
+
+    mode = (wandb.run or wandb.setup()).settings.mode
+    if mode in ("offline", "dryrun", "disabled"):
+        return f"its own settings say {mode}"
+    try:
+        # W&B will not log in again while the caller has a run of their own open.
+        return None if wandb.run or wandb.login(prompt=False, verify=True) else "not logged in"
+    except wandb.Error as error:
+        return _first_line(error)
 
 
 def _first_line(error: Exception) -> str:
