@@ -29,8 +29,8 @@ class Style(NamedTuple):
 PALETTE = (
     Style("#0072b2"),
     Style("#e69f00", (5, 1.5)),
-    Style("#009e73", (1.2, 1.2)),
-    Style("#d55e00", (5, 1.2, 1.2, 1.2)),
+    Style("#009e73", (5, 1.2, 1.2, 1.2)),
+    Style("#d55e00", (1.2, 1.2)),
     Style("#cc79a7", (2.5, 1.5)),
     Style("#56b4e9", (9, 1.5)),
     Style("#000000", (3, 1.2, 1, 1.2, 1, 1.2)),
@@ -110,7 +110,11 @@ def to_svg(plot: Plot) -> bytes:
     """The axes alone: the page sets the title and legend, where long names can wrap."""
     with plot_style():
         figure = Figure(_INCHES)
-        draw(plot, figure.add_axes((0.185, 0.165, 0.775, 0.81)))
+        axes = figure.add_subplot()
+        draw(plot, axes)
+        # A layout engine would fit the margin exactly, but draws every plot twice.
+        characters = max(3, *(len(_tick(value)) for value in axes.yaxis.get_majorticklocs()))
+        figure.subplots_adjust(0.07 + 0.022 * characters, 0.165, 0.96, 0.975)
         file = io.BytesIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(file, format="svg", metadata=metadata)
@@ -174,16 +178,20 @@ def _label_axis(axis: Axis, label: str) -> None:
         low, high = axis.get_view_interval()
         axis.set_major_locator(LogLocator(subs=(1, 3) if high < 200 * low else (1,), numticks=7))
     else:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
 
 
 def _tick(value: float) -> str:
-    for unit, suffix in ((1e6, "M"), (1e3, "k"), (1, "")):
-        if unit <= abs(value) < 1000 * unit:
-            return f"{value / unit:.7g}{suffix}".replace("-", "−")
-    return f"{value:.7g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+    """Short, and without Matplotlib's mathtext, which is switched off."""
+    if value and not 1e-3 <= abs(value) < 1e9:
+        text = np.format_float_scientific(value, precision=6, trim="-", exp_digits=1)
+    elif abs(value) >= 1e6:
+        text = f"{value / 1e6:.7g}M"
+    else:
+        text = f"{value / 1e3:.7g}k" if abs(value) >= 1e3 else f"{value:.7g}"
+    return text.replace("+", "").replace(".e", "e").replace("-", "−")
 
 
 def _printable(text: str) -> str:

@@ -32,6 +32,7 @@ def run_page(run: Run) -> str:
         over_time=over_time,
         draws=replay_plots.draw_plots(buffer) if buffer else [],
         signals=training_plots.frozen_plots(run) + signals,
+        td_statuses=[entry["td_status"] for entry in diagnostics.get("frozen", [])],
         advice=advice,
         advice_table=_by_capacity(advice["table"]) if advice else {},
         config=[

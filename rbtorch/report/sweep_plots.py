@@ -10,8 +10,8 @@ from rbtorch.report.aggregate import Curve, aggregate_curves
 from rbtorch.report.plots import PALETTE, Plot, Series
 from rbtorch.report.runs import LEARNING_METRICS
 from rbtorch.report.sweep_table import Row
-from rbtorch.report.training_plots import STEPS
-from rbtorch.report.wording import assignments, figure
+from rbtorch.report.training_plots import STEPS, optimum_level
+from rbtorch.report.wording import assignments
 
 Item = TypeVar("Item")
 
@@ -83,7 +83,7 @@ class SweepPlots:
             LEARNING_METRICS[metric],
             series,
             self._task_note(rows),
-            levels=_optimum(rows),
+            levels=optimum_level(rows[0].optimum),
         )
         return rows[0].task, plot
 
@@ -105,7 +105,6 @@ class SweepPlots:
             series,
             self._task_note(rows),
             log_x=True,
-            levels=_optimum(rows),
         )
 
     def _value(self, row: Row) -> str:
@@ -122,8 +121,3 @@ class SweepPlots:
 
 def _without(row: Row, key: str) -> str:
     return assignments({name: value for name, value in row.setting.values.items() if name != key})
-
-
-def _optimum(rows: list[Row]) -> dict[str, float]:
-    optimum = rows[0].optimum
-    return {} if optimum is None else {f"exact optimum, {figure(optimum, 5)}": optimum}

@@ -7,7 +7,7 @@ import numpy as np
 from rbtorch.report.aggregate import Curve
 from rbtorch.report.plots import MEASURED, PREDICTED, Plot, Series
 from rbtorch.report.runs import LEARNING_METRICS, Run
-from rbtorch.report.wording import figure
+from rbtorch.report.wording import counted, figure
 
 STEPS = "environment steps"
 
@@ -29,6 +29,8 @@ def learning_plots(run: Run) -> list[Plot]:
         if curve := run.curve(metric):
             name, series = metric.removeprefix("agent/"), [Series("", curve)]
             note = "The mean over the latest updates."
+            if lost := sum(metric in row for row in run.metrics) - len(curve.x):
+                note += f" Not shown: {counted(lost, 'value')} of NaN or infinity."
             plots.append(Plot(metric, STEPS, name, series, note, log_y=name.endswith("loss")))
     return [plot for plot in plots if plot]
 
@@ -39,7 +41,7 @@ def _score_plot(run: Run, metric: str, title: str) -> Plot | None:
         return None
     label, note, levels = "", "", {}
     if metric in ("eval/average_reward", "train/reward") and run.optimum is not None:
-        levels = {f"exact optimum, {figure(run.optimum, 5)}": run.optimum}
+        levels = optimum_level(run.optimum)
         label = "policy" if metric == "eval/average_reward" else "reward earned"
     if metric == "eval/average_reward":
         note = "The policy’s long-run reward per step, solved exactly from the MDP."
@@ -51,6 +53,10 @@ def _score_plot(run: Run, metric: str, title: str) -> Plot | None:
     else:
         note = "The mean since the point before, exploration included."
     return Plot(title, STEPS, LEARNING_METRICS[metric], [Series(label, curve)], note, levels=levels)
+
+
+def optimum_level(optimum: float | None) -> dict[str, float]:
+    return {} if optimum is None else {f"exact optimum, {figure(optimum, 5)}": optimum}
 
 
 def batch_worth_over_time(run: Run) -> Plot | None:

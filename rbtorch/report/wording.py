@@ -9,7 +9,7 @@ def figure(value: float | None, digits: int = 3) -> str:
     if value is None:
         return "–"
     if isinstance(value, int) or value == 0:
-        return f"{value:,.0f}"
+        return f"{int(value):,}"
     if not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{digits}g}"
     magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))

@@ -1,0 +1,58 @@
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+
+from rbtorch.report.aggregate import Curve
+from rbtorch.report.plots import Plot, Series, to_svg
+from rbtorch.report.wording import figure
+
+
+def labels(y, y_label="y", **options):
+    curve = Curve(np.arange(1.0, len(y) + 1), np.array(y, float))
+    svg = to_svg(Plot("title", "x", y_label, [Series("", curve)], **options))
+    return [node.text for node in ElementTree.fromstring(svg).findall(".//{*}text")]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", [r"$\nonsense{$", "cost in $ or $", "<b>&amp;", "損失"])
+def test_a_name_stays_text(name):
+    assert name in labels([1, 2], name)
+
+
+def test_a_control_character_does_not_break_the_image():
+    assert "a b" in labels([1, 2], "a\x01b")
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_axis_is_logarithmic_only_if_the_values_allow_it():
+    assert {"1e−4", "0.01", "1", "100"} <= set(labels([1e-4, 100], log_y=True))
+    assert {"0", "50k", "100k"} <= set(labels([0, 1.5e5], log_y=True))
+
+
+def test_a_reference_line_beyond_the_curve_is_in_view():
+    assert "100" in labels([1, 2], levels={"optimum": 100})
+
+
+def test_the_users_matplotlib_settings_are_neither_used_nor_changed():
+    with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
+        assert "a_b" in labels([1, 2], "a_b")
+        assert matplotlib.rcParams["font.size"] == 30
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (25.713, "25.7"),
+        (9.9996, "10.0"),
+        (-0.012345, "-0.0123"),
+        (1234567.8, "1,234,568"),
+        (32, "32"),
+        (-0.0, "0"),
+        (3e-7, "3e-07"),
+        (None, "–"),
+    ],
+)
+def test_figures_have_three_significant_digits(value, text):
+    assert figure(value) == text
