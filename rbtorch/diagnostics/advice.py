@@ -44,6 +44,15 @@ class Evidence:
             np.trim_zeros(correlation.values, "b").tolist(),
         )
 
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        evidence = cls(**stored)
+        if evidence.status == "ok" and not (
+            evidence.values and np.isfinite(evidence.autocorrelation()).all()
+        ):
+            raise ValueError("an autocorrelation is empty or not finite")
+        return evidence
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -56,6 +65,7 @@ class Advice:
     """How the variance of a batch mean depends on capacity and sampler, for one signal.
 
     Unless `status` is "ok", the figures are None, the table is empty, and `reason` says why.
+    With "ok", `reason` is empty or holds a caveat.
     """
 
     signal: str
@@ -90,8 +100,8 @@ class Advice:
             f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
             f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples. "
             "This is about the variance of a batch mean, and does not promise better learning: "
-            "a larger buffer also holds older data."
-        )
+            f"a larger buffer also holds older data. {self.reason}"
+        ).rstrip()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"message": self.message}

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from rbtorch.diagnostics.estimate import Estimate, effective_size
+from rbtorch.diagnostics.correlation import Correlation
+from rbtorch.diagnostics.estimate import Estimate, effective_size, margin
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.series import BINS_PER_SEGMENT, COUNT, SQUARES, Window
 from rbtorch.diagnostics.stats import ProbeStats
@@ -22,8 +23,8 @@ _STATUSES = (
     "non_finite",
     "constant",
     "prioritized",
-    "filling",
     "drifting",
+    "filling",
     "too_short",
     "mismatch",
 )
@@ -52,8 +53,11 @@ class Analysis:
         self.inputs = self.stream.window
         self.outputs = Window(recording.outputs[name], self.inputs.first_segment)
         self._is_long = has_settled and self.inputs.count >= self._wanted_rows
+        # Over many buffer lengths, both figures take in a slow part wherever it ends.
+        self._is_steady = self.stream.is_steady if self._is_long else self.stream.status == "ok"
 
         self.measured = self.predicted = Estimate()
+        self._holds_older_rows = False
         #: The `C_Z` behind the prediction, on the grid of lags.
         self.input_correlation: np.ndarray | None = None
         if correlation := self.stream.correlation:
@@ -62,7 +66,22 @@ class Analysis:
                 self.measured = self._measure(correlation.variance_of_mean)
             if weights is not None:
                 self.predicted = correlation.effective_batch_size(weights, every_lag=self._is_long)
+                self._holds_older_rows = self.inputs.count < len(buffer)
+                if self._holds_older_rows:
+                    self.predicted = self._with_older_rows(self.predicted, weights)
         self.stats = self._stats()
+
+    def _with_older_rows(self, predicted: Estimate, weights: np.ndarray) -> Estimate:
+        """Widen the interval to what all stored rows predict, since batches draw on them too."""
+        series = self.inputs.series
+        oldest = series.end - len(self._buffer)
+        stored = Window(series, series.segments_until(oldest + 1) - 1)
+        if not stored.is_finite:
+            return Estimate()
+        other = Correlation(stored, self._batch_size).effective_batch_size(weights)
+        return predicted._replace(
+            low=min(other.low, predicted.low), high=max(other.high, predicted.high)
+        )
 
     def _measure(self, variance_of_mean: float) -> Estimate:
         """`C_Z(0) / C_Y(0)`, with each variance given back what subtracting its mean took."""
@@ -73,7 +92,8 @@ class Analysis:
         errors = output_errors @ scales - input_errors @ (
             ratios * scales * np.count_nonzero(scales)
         )
-        return effective_size((ratios.sum() + variance_of_mean) / (1 + variance_of_mean), errors)
+        variance = (ratios.sum() + variance_of_mean) / (1 + variance_of_mean)
+        return effective_size(variance, margin(errors))
 
     def batch_correlation(self, covariance: np.ndarray) -> np.ndarray:
         """Covariances of batch means, weighted by the input's scales, as correlations."""
@@ -91,9 +111,8 @@ class Analysis:
 
     def _stats(self) -> ProbeStats:
         stream, measured, predicted = self.stream, self.measured, self.predicted
-        is_steady = stream.status == "ok"
-        trust_measured = is_steady and self._has_enough_batches() and measured.is_precise
-        trust_predicted = is_steady and predicted.is_precise
+        trust_measured = self._is_steady and self._has_enough_batches() and measured.is_precise
+        trust_predicted = self._is_steady and predicted.is_precise
         faults = self._faults(trust_measured, trust_predicted)
         if not faults and not _agree(measured, predicted):
             trust_predicted = False
@@ -125,7 +144,7 @@ class Analysis:
             components=int(self.inputs.varies.sum()),
             measurement_is_trusted=trust_measured,
             prediction_is_trusted=trust_predicted,
-            correlation_is_trusted=is_steady,
+            correlation_is_trusted=stream.status == "ok",
         )
 
     def _faults(self, trust_measured: bool, trust_predicted: bool) -> dict[str, str]:
@@ -133,20 +152,28 @@ class Analysis:
         buffer, stream = self._buffer, self.stream
         if stream.status in ("non_finite", "constant"):
             return {stream.status: stream.reason}
-        faults = {} if stream.status == "ok" else {stream.status: stream.reason}
+        faults = {} if self._is_steady else {stream.status: stream.reason}
         if not buffer.sampler.ignores_data:
             faults["prioritized"] = (
                 "The sampler's choice depends on the data, so no formula applies."
+            )
+        elif self._holds_older_rows and not trust_predicted:
+            faults.setdefault(
+                "drifting",
+                f"Only the last {self.inputs.count:,} of the stored rows are steady, and the "
+                "older ones differ too much for a prediction.",
             )
         needed = (
             f"Measuring takes batches drawn over {self._wanted_rows:,} steady rows "
             f"({MIN_BUFFER_LENGTHS} times the capacity) after the buffer is full."
         )
         if len(buffer) < buffer.capacity:
-            faults["filling"] = (
-                f"The buffer holds {len(buffer):,} of {buffer.capacity:,} rows, and a prediction "
-                f"is for that fill. {needed}"
-            )
+            held = f"The buffer holds {len(buffer):,} of {buffer.capacity:,} rows"
+            if trust_predicted:
+                held += ", and the prediction is for that fill"
+                if self._holds_older_rows:
+                    held += f" if all were like the last {self.inputs.count:,}, which are steady"
+            faults["filling"] = f"{held}. {needed}"
         elif not self._is_long and stream.drifted_earlier and self._had_time():
             faults.setdefault(
                 "drifting", f"Only the last {self.inputs.count:,} rows are steady. {needed}"

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
+from rbtorch.diagnostics import cutoff
 from rbtorch.diagnostics.estimate import Estimate, effective_size, margin
 from rbtorch.diagnostics.lags import AREA, LAGS, fade, to_dense
 from rbtorch.diagnostics.series import Window
@@ -12,18 +13,19 @@ from rbtorch.diagnostics.series import Window
 #: A window must span this many correlation times for the correlation to count as known.
 MIN_CORRELATION_TIMES = 50
 _LONGEST_SPECTRAL_LAG = 2**14
-# Each lag's band reaches to about twice that lag, so that it spans a zero of any oscillation.
-_BAND_ENDS = np.searchsorted(LAGS, 2 * LAGS + 4, side="right")
+# What the cutoff and the rounding of the fill may hide, as a share of a batch's variance.
+_HIDDEN_ERROR = 0.02
 
 
 class Correlation:
     """The mean autocorrelation of a window's varying components, on the grid of lags.
 
     `raw` is the estimate at every lag. `values` fades to 0 from `cutoff` on, where only noise
-    is left. `time` is the area under `values`.
+    is left. `time` is the area under `values`. Both leave out `slow_share`, the share of the
+    variance that changes too slowly for the window to show its end.
     """
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: Window, batch_size: int) -> None:
         self.rows = window.count
         raw, errors = window.autocovariance(window.scales())
         # Lag 0 differs from 1 only when some environments are not followed.
@@ -31,7 +33,13 @@ class Correlation:
         raw, self._errors = raw / variance, errors / variance
 
         longest = min(self.rows / 20, self.rows / window.series.streams / 4)
-        self.cutoff, self._has_decayed = _cutoff(raw, self._errors, longest)
+        self.cutoff, self._has_decayed, self.slow_share = cutoff.with_tail(
+            cutoff.by_height(raw, self._errors, longest),
+            raw,
+            longest,
+            window.followed_rows,
+            batch_size,
+        )
         self._taper = fade(LAGS, self.cutoff)
 
         # Subtracting the window's own mean took that mean's variance from every covariance.
@@ -42,7 +50,16 @@ class Correlation:
 
         time = max(float(AREA @ self.values), 0.0)
         spread = margin(self._errors @ (AREA * self._taper))
-        self.time = Estimate(time, max(time - spread, 0.0), time + spread)
+        # Short segments depend on each other and understate the error. Bartlett's formula, for
+        # independent Gaussian components, is a floor under it.
+        terms = window.followed_rows * window.varies.sum()
+        floor = 1.96 * time * math.sqrt(2 * (self._taper**2 @ AREA - 1) / terms)
+        self._widening = floor / spread if floor > spread > 0 else 1.0
+        spread *= self._widening
+        # An estimate that is too short also has too small an error, so the interval leans long.
+        lean = float(special.exprel(min(spread / max(time, 1), 2)))
+        self._widening *= lean
+        self.time = Estimate(time, max(time - spread, 0.0), time + spread * lean)
 
     @property
     def is_known(self) -> bool:
@@ -53,9 +70,14 @@ class Correlation:
 
         A window of many buffer lengths can afford `every_lag`, with no cutoff to trust.
         """
-        if not every_lag:
-            weights = weights * self._taper
-        return effective_size(weights @ self.raw, self._errors @ weights)
+        if every_lag:
+            return effective_size(weights @ self.raw, margin(self._errors @ weights))
+        weights = weights * self._taper
+        variance = weights @ self.raw + self.slow_share
+        spread = margin(self._errors @ weights) * self._widening
+        return effective_size(
+            variance, math.hypot(spread, self.slow_share, _HIDDEN_ERROR * variance)
+        )
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         return spectrum(self.values)
@@ -67,7 +89,8 @@ class Correlation:
         noise = math.sqrt(3 * self.cutoff / self.rows)
         trough = np.maximum(np.minimum.accumulate(power), 0)
         stands_out = power > trough * max(1.5, math.exp(5 * noise))
-        stands_out &= power > max(1.5, 0.05 * power.max())
+        # The cutoff puts ripples beside a slow part's peak, of up to a tenth of its height.
+        stands_out &= (power > 1.5) & (power - trough > 0.15 * power.max())
         if not stands_out.any():
             return math.nan
         return float(1 / frequencies[np.argmax(np.where(stands_out, power, 0))])
@@ -78,28 +101,3 @@ def spectrum(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     dense = to_dense(values * fade(LAGS, _LONGEST_SPECTRAL_LAG))
     size = max(2048, 2 ** math.ceil(math.log2(2 * len(dense))))
     return fft.rfftfreq(size), 2 * fft.rfft(dense, size).real - dense[0]
-
-
-def _cutoff(values: np.ndarray, errors: np.ndarray, longest: float) -> tuple[int, bool]:
-    """The lag from which `values` is noise, and whether that lag is no more than `longest`.
-
-    It looks at the size of the correlation over whole bands of lags, not for its first zero, so
-    an oscillation or a late echo is kept.
-    """
-    candidates = max(int(np.searchsorted(LAGS, longest, side="right")), 2)
-
-    def over_bands(terms: np.ndarray) -> np.ndarray:
-        running = np.concatenate([[0], np.cumsum(terms)])
-        return running[_BAND_ENDS[:candidates]] - running[:candidates]
-
-    signal = over_bands(values**2)
-    noise = over_bands((errors**2).sum(axis=0) * len(errors) / max(len(errors) - 1, 1))
-    last_loud = np.flatnonzero(signal > 10 * noise).max(initial=0)
-    quiet = np.flatnonzero(signal <= 2 * noise)
-    quiet = quiet[quiet > last_loud]
-    if len(quiet):
-        return int(LAGS[quiet[0]]), True
-    # A cycle that never dies is harmless, since it has no area. A plateau is not.
-    last_band = values[candidates - 1 : _BAND_ENDS[candidates - 1]]
-    is_plateau = last_band.mean() > 0.7 * np.sqrt((last_band**2).mean())
-    return int(LAGS[candidates - 1]), not (is_plateau and signal[-1] > 4 * noise[-1])

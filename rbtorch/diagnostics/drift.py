@@ -47,6 +47,8 @@ def steady_window(series: Series, first_segment: int, batch_size: float, wanted:
         later = Window(series, end - max((end - first_segment) // fraction, 5))
         if later.count < (MIN_ROWS if unusable else max(wanted, MIN_ROWS)):
             break
+        if not unusable and not later.varies.any():
+            break  # A pause between rare events, such as sparse rewards, is not a constant.
         later_verdict = _judge(later, batch_size)
         if later_verdict < verdict or later_verdict == verdict == Verdict.DRIFTING:
             window, verdict = later, later_verdict

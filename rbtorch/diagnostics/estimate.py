@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
     @property
     def is_precise(self) -> bool:
         """Whether the interval stays within a factor of two of the value."""
-        return self.high <= 2 * self.value
+        return self.high <= 2 * self.value and self.value <= 2 * self.low
 
 
 def margin(errors: np.ndarray) -> float:
@@ -33,12 +33,12 @@ def margin(errors: np.ndarray) -> float:
     return float(special.stdtrit(parts - 1, 0.975) * np.sqrt(errors @ errors * parts / (parts - 1)))
 
 
-def effective_size(relative_variance: float, errors: np.ndarray) -> Estimate:
-    """`K_eff` from `C_Y(0) / C_Z(0)`. The interval is even on a log scale, as suits a variance."""
+def effective_size(relative_variance: float, spread: float) -> Estimate:
+    """`K_eff` from `C_Y(0) / C_Z(0)` and its margin, with an interval even on a log scale."""
     if not relative_variance > 1e-12:
         return Estimate()
     size = 1 / float(relative_variance)
-    factor = math.exp(min(margin(errors) * size, 50))
+    factor = math.exp(min(spread * size, 50))
     return Estimate(size, size / factor, size * factor)
 
 

@@ -3,6 +3,8 @@
 Level 0 correlates single values at lags 0 to 127. Each later level does the same with means of
 8 values of the level below, so 576 numbers describe half a million lags. Averaging keeps the area
 under the autocorrelation, which is what the variance of a batch depends on.
+
+Run folders and checkpoints hold values on this grid, so it is part of their format.
 """
 
 import numpy as np
@@ -22,7 +24,7 @@ def _grid() -> np.ndarray:
 LAGS = _grid()
 
 
-def fade(lags: np.ndarray, start: float) -> np.ndarray:
+def fade(lags: np.ndarray, start: float | np.ndarray) -> np.ndarray:
     """1 up to `start`, falling smoothly to 0 at twice that.
 
     A sharp edge would cut an oscillation in mid-swing and leave a false area under it.

@@ -97,6 +97,7 @@ class Window:
 
         totals = self.moments.sum(axis=0)
         self.count = int(totals[COUNT, 0])
+        self.followed_rows = float(series.pairs[self._segments, 0].sum())
         self.mean = totals[SUM] / max(self.count, 1)
         mean_square = totals[SQUARES] / max(self.count, 1)
         self.variance = mean_square - self.mean**2

@@ -1,6 +1,5 @@
 """`advise`, and how it reads each kind of source."""
 
-import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -13,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from rbtorch._checks import whole_number
+from rbtorch._run_files import RunFiles, read_json
 from rbtorch._state import damage_named
 from rbtorch.diagnostics.advice import Advice, Evidence, advice_from
 from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE
@@ -28,7 +28,6 @@ from rbtorch.samplers import Uniform
 Block = tuple[dict[str, Any], np.ndarray | None]
 
 _BLOCK_ROWS = 1024
-_RUN_FORMAT_VERSION = 1
 _FILE_SUFFIXES = (".npy", ".npz", ".safetensors", ".json", ".csv", ".txt")
 _SOURCES = "a Gymnasium id, a run folder, a saved buffer, or a .npy or .npz file"
 
@@ -53,6 +52,8 @@ def advise(
     """
     size = DEFAULT_BATCH_SIZE if batch_size is None else whole_number("batch_size", batch_size)
     steps, seed = whole_number("steps", steps), whole_number("seed", seed, 0)
+    if isinstance(source, gym.vector.VectorEnv):
+        raise TypeError("advise runs a single environment, not a vector: pass one, or its id")
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if source and path.is_dir():
@@ -135,23 +136,16 @@ def _stored_rows(buffer: TorchReplayBuffer) -> Iterator[Block]:
 
 def _read_run(folder: Path) -> tuple[dict[str, Evidence], int, int]:
     """A run's evidence, batch size and number of environments."""
-    path = folder / "diagnostics.json"
+    path = RunFiles(folder).diagnostics
     if not path.is_file():
         raise FileNotFoundError(
             f"{folder} has no diagnostics.json: give the folder of one run that has ended, and "
             "that had monitor.enabled=true"
         )
-    with damage_named(path):
-        content = json.loads(path.read_bytes())
-        is_newer = content["format_version"] > _RUN_FORMAT_VERSION
-    if is_newer:
-        raise ValueError(
-            f"{path} has format version {content['format_version']}, newer than this rbtorch "
-            f"reads ({_RUN_FORMAT_VERSION}): upgrade rbtorch"
-        )
+    content = read_json(path)
     with damage_named(path):
         probes, buffer = content["probes"], content["buffer"]
-        evidence = {name: Evidence(**probe["correlation"]) for name, probe in probes.items()}
+        evidence = {name: Evidence.from_dict(probe["correlation"]) for name, probe in probes.items()}
         batch_size = whole_number("batch_size", buffer["batch_size"], 0)
         num_envs = whole_number("num_envs", buffer["num_envs"])
     if not evidence:

@@ -4,11 +4,15 @@ from rbtorch.diagnostics.correlation import MIN_CORRELATION_TIMES, Correlation
 from rbtorch.diagnostics.drift import MIN_ROWS, Verdict, steady_window
 from rbtorch.diagnostics.series import Series
 
+# A slow part of unknown length is tolerated while it adds no more than this to a batch's variance.
+_TOLERATED_SLOW_PART = 0.25
+
 
 class Stream:
     """The steady recent window of a series, its correlation, and whether that can be trusted.
 
-    `status` is "ok", "non_finite", "constant", "too_short" or "drifting".
+    `status` is "ok", "non_finite", "constant", "too_short" or "drifting". With "ok", `reason` may
+    hold a caveat. `is_steady` asks less: that lags far shorter than the window can be trusted.
     """
 
     def __init__(
@@ -18,6 +22,7 @@ class Stream:
         self.window, self.drifted_earlier = choice.window, choice.drifted_earlier
         self.correlation: Correlation | None = None
         self.status, self.reason = "ok", ""
+        self.is_steady = False
         rows = self.window.count
 
         if choice.verdict == Verdict.NON_FINITE:
@@ -28,7 +33,7 @@ class Stream:
         elif rows < MIN_ROWS or rows < 16 * series.streams:
             self.status, self.reason = "too_short", f"{rows:,} rows are too few to tell."
         else:
-            self.correlation = Correlation(self.window)
+            self.correlation = Correlation(self.window, batch_size)
             is_known = self.correlation.is_known
             if choice.verdict == Verdict.DRIFTING or (self.drifted_earlier and not is_known):
                 self.status = "drifting"
@@ -42,3 +47,24 @@ class Stream:
                     f"{rows:,} rows are too short a stream to tell how long its correlation "
                     f"lasts: that takes {MIN_CORRELATION_TIMES} correlation times or more."
                 )
+            else:
+                self.is_steady = True
+                if self.window.first_segment > first_segment:
+                    self.reason = f"Only the last {rows:,} rows are used: earlier ones differ."
+                if self.correlation.slow_share:
+                    self._note_slow_part(self.correlation.slow_share, batch_size)
+
+    def _note_slow_part(self, share: float, batch_size: int) -> None:
+        note = (
+            f"About {100 * share:.2g}% of the variance changes too slowly for "
+            f"{self.window.count:,} rows to show its end, as under a policy that is learning."
+        )
+        harm = share * batch_size
+        if harm > _TOLERATED_SLOW_PART:
+            self.status = "drifting"
+        else:
+            note += (
+                f" That part is left out: while it lasts, a batch of {batch_size} is worth about "
+                f"{harm / (1 + harm):.0%} less."
+            )
+        self.reason = f"{self.reason} {note}".lstrip()
