@@ -111,13 +111,17 @@ def load_state(path: StrPath, *, kind: str) -> Any:
         found, version = description["kind"], int(description["format_version"])
     if found != kind:
         raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than version {FORMAT_VERSION} "
-            "that this rbtorch reads: upgrade rbtorch"
-        )
+    check_version(path, version)
     with damage_named(path):
         return _decode(description["state"], file)
+
+
+def check_version(source: StrPath, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, newer than version {FORMAT_VERSION} "
+            "that this rbtorch reads: upgrade rbtorch"
+        )
 
 
 @contextmanager

@@ -1,16 +1,17 @@
 """The replay buffer."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import torch
-from numba import njit
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch._state import StrPath, damage_named, load_state, save_state
 from rbtorch.replay import saving
 from rbtorch.replay.batch import Batch
+from rbtorch.replay.ids import as_ids, find_ids, real_places
 from rbtorch.replay.leaf import as_array, dtype_name
 from rbtorch.replay.listener import Listener
 from rbtorch.replay.schema import Schema, count_steps
@@ -20,6 +21,7 @@ from rbtorch.replay.windows import NStep, choose_sequences, end_flags, episode_e
 from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
 
 Device = str | torch.device
+_INT64 = np.dtype(np.int64)
 
 
 class TorchReplayBuffer:
@@ -99,18 +101,14 @@ class TorchReplayBuffer:
 
     def add(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in one step. `env_mask` is False for environments with no real transition."""
-        storage = self._storage
-        if storage is None or self.num_envs > 1 or env_mask is not None:
+        storage, fill = self._storage, self._fill
+        writer = None if storage is None or env_mask is not None else storage.row_writer
+        if writer is None or not writer.write(fill.written % fill.capacity, fields):
             self._write(fields, env_mask, ())
             return
-        values, fractions = storage.schema.check(fields, ())
-        if fractions:
-            storage.widen(values)
-        storage.append(values)
-        if self._listeners:
-            rows = storage.schema.as_one_row(values)
-            for listener in self._listeners:
-                listener.on_rows(rows, None)
+        fill._advance(1)
+        for listener in self._listeners:
+            listener.on_rows(self._filled().newest_row(), None)
 
     def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in many steps: as `add`, with a time axis in front of every field."""
@@ -165,7 +163,7 @@ class TorchReplayBuffer:
 
     def get(self, ids: Any) -> Batch:
         """The rows with these ids, as `sample` would give them, but without drawing."""
-        storage, ids = self._filled(), _as_ids(ids).copy()
+        storage, ids = self._filled(), as_ids(ids).copy()
         for absent in ids[(ids < self._fill.oldest) | (ids >= self.written)]:
             raise IndexError(
                 f"row {absent} is not stored: the ids are {self._fill.oldest} to {self.written - 1}"
@@ -176,7 +174,7 @@ class TorchReplayBuffer:
         """Set the priorities of rows. Those overwritten since are skipped and counted."""
         if not isinstance(self.sampler, Prioritized):
             raise TypeError(f"priorities need a Prioritized sampler, not {self.sampler!r}")
-        ids, priorities = _as_ids(ids), as_array("priorities", priorities)
+        ids, priorities = as_ids(ids), as_array("priorities", priorities)
         if priorities.size != ids.size:
             raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
         self.sampler._update(ids, priorities.astype(np.float64).ravel())
@@ -220,19 +218,10 @@ class TorchReplayBuffer:
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy views do not survive copying, so a copy is rebuilt the way a file is loaded.
-        place = self._place
-        return self._get_state() | {
-            "live_sampler": self.sampler._unbound(),
-            "place": {
-                "device": self.device,
-                "storage_device": place.device,
-                "memmap_dir": place.memmap_dir,
-            },
-        }
+        return saving.for_copying(self._get_state(), self.sampler, self.device, self._place)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        sampler = state["live_sampler"]
-        TorchReplayBuffer.__init__(self, **state["options"], **state["place"], sampler=sampler)
+        TorchReplayBuffer.__init__(self, **saving.arguments_of_copy(state))
         self._set_state(state)
 
     def _get_state(self) -> dict[str, Any]:
@@ -272,24 +261,21 @@ class TorchReplayBuffer:
 
     def _write(self, fields: dict[str, Any], env_mask: Any, time_axis: tuple[int, ...]) -> None:
         lead = time_axis if self.num_envs == 1 else (*time_axis, self.num_envs)
-        real = np.ones(lead, bool) if env_mask is None else as_array("env_mask", env_mask)
-        if real.shape != lead or real.dtype != bool:
-            raise ValueError(
-                f"env_mask must be booleans of shape {lead}, not {real.dtype} of shape {real.shape}"
-            )
+        real = None if env_mask is None else real_places(env_mask, lead)
         storage = self._storage
         schema = Schema.learn(fields, lead, self._dtypes) if storage is None else storage.schema
-        values, fractions = schema.check(fields, lead)
-        places = np.flatnonzero(real)
-        if not len(places):
+        rows, count = schema.convert(fields, lead), math.prod(lead)
+        if len(lead) != 1:
+            rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
+        if real is not None:
+            rows = [each[real] for each in rows]
+        if not len(rows[0]):
             return
         storage = storage or self._allocate(schema)
-        if fractions:
-            storage.widen(values)
-        rows = schema.as_rows(values, real.size)
-        if len(places) < real.size:
-            rows = [each[places] for each in rows]
-        envs = None if self.num_envs == 1 else places % self.num_envs
+        rows = storage.widened_for(rows)
+        envs = None
+        if self.num_envs > 1:
+            envs = (np.arange(count) if real is None else real) % self.num_envs
         storage.extend(rows, envs)
         for listener in self._listeners:
             listener.on_rows(schema.numbers(rows), envs)
@@ -303,8 +289,8 @@ class TorchReplayBuffer:
         fill = self._fill
         ages = np.asarray(self.sampler.draw(fill, batch_size, self._rng))
         if ages.ndim == 1 and ages.dtype.kind in "iu":
-            ids = _ids_of(ages, fill.size, fill.written)
-            if len(ids):
+            ids = np.empty(len(ages), _INT64)
+            if find_ids(ages, fill.size, fill.written, ids):
                 return ages, ids
         raise self._bad_ages(ages)
 
@@ -354,25 +340,7 @@ class TorchReplayBuffer:
             raise self._bad_ages(ages)
         ids = np.arange(fill.written, fill.written + steps)[:, None] - ages
         fields = simulate(ids, dict(storage.schema.nest(storage.table.views)))
-        rows, _ = storage.schema.check(fields, (steps,))
+        rows = storage.schema.convert(fields, (steps,))
         storage.extend(rows, None)
         for listener in self._listeners:
             listener.on_block(storage.schema.numbers(rows), ids)
-
-
-def _as_ids(ids: Any) -> np.ndarray:
-    array = as_array("ids", ids)
-    if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"ids must be integers, as in batch.ids, not {array.dtype}")
-    return array.astype(np.int64, copy=False).ravel()
-
-
-@njit(cache=True)
-def _ids_of(ages: np.ndarray, size: int, written: int) -> np.ndarray:
-    """The ids of rows of these ages; none at all if an age is out of range."""
-    ids = np.empty(len(ages), np.int64)
-    for row in range(len(ages)):
-        if not 0 <= ages[row] < size:
-            return ids[:0]
-        ids[row] = written - 1 - np.int64(ages[row])
-    return ids

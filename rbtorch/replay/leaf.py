@@ -53,19 +53,6 @@ class Leaf:
         self.is_bfloat16 = dtype_name(self.dtype_name) == "bfloat16"
         self.dtype = np.dtype("int16" if self.is_bfloat16 else self.dtype_name)
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
-        # What can be stored with no closer look: arrays of `exact_dtype`, and scalars of
-        # `scalar_types` between `low` and `high`.
-        self.exact_dtype = None if self.is_bfloat16 else self.dtype
-        self.low: float = 0
-        self.high: float = 1
-        scalar_types: set[type] = {bool, int, self.dtype.type}
-        if self.dtype.kind == "f":
-            self.high = float(np.finfo(self.dtype).max)
-            self.low = -self.high
-            scalar_types |= {float, np.float64}
-        elif self.dtype.kind != "b":
-            self.low, self.high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
-        self.scalar_types = set() if self.shape or self.is_bfloat16 else scalar_types
 
     @classmethod
     def learn(cls, path: Path, value: Any, lead: tuple[int, ...], dtype: str | None) -> "Leaf":
@@ -93,7 +80,8 @@ class Leaf:
 
         A provisional leaf hands back fractions as they are, for the caller to widen it.
         """
-        array = as_array(self.name, value)
+        is_stored_type = type(value) is np.ndarray and value.dtype is self.dtype
+        array = value if is_stored_type else as_array(self.name, value)
         if array.shape != lead + self.shape:
             raise ValueError(
                 f"field {self.name!r} has shape {array.shape}, but {lead + self.shape} is expected"

@@ -4,16 +4,18 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import torch
 
 from rbtorch import samplers
 from rbtorch._checks import whole_number
-from rbtorch._state import LazyArray, chunks
+from rbtorch._state import FORMAT_VERSION, LazyArray, check_version, chunks
 from rbtorch.replay.frames import FramePool
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
+from rbtorch.replay.tables import Place
 
 OPTIONS = ("capacity", "num_envs", "n_step", "gamma", "dtypes", "deduplicate", "frame_stack")
-_BUILT_IN: dict[str, type[samplers.Sampler]] = {
+_BUILT_IN: dict[str, Any] = {
     each.__name__: each
     for each in (
         samplers.Uniform,
@@ -39,18 +41,34 @@ def rebuild_sampler(description: dict[str, Any]) -> samplers.Sampler | None:
     return _BUILT_IN[description["name"]](**description["arguments"])
 
 
+def for_copying(
+    state: dict[str, Any], sampler: samplers.Sampler, device: torch.device, place: Place
+) -> dict[str, Any]:
+    """A buffer's state, with what a copy keeps and a file does not."""
+    return state | {
+        "format_version": FORMAT_VERSION,
+        "own_sampler": sampler._unbound() if state["sampler"]["arguments"] is None else None,
+        "place": {"device": device, "storage_device": place.device, "memmap_dir": place.memmap_dir},
+    }
+
+
+def arguments_of_copy(state: dict[str, Any]) -> dict[str, Any]:
+    check_version("the pickled buffer", state["format_version"])
+    sampler = rebuild_sampler(state["sampler"]) or state["own_sampler"]
+    return {**state["options"], **state["place"], "sampler": sampler}
+
+
 def describe_rows(storage: Storage) -> dict[str, Any]:
     """The filled rows, oldest first, as arrays that are read only while they are written out."""
     ids = np.arange(storage.fill.oldest, storage.fill.written)
     columns: dict[int, Any] = {}
     frames = []
     for obs, next_obs, pool in storage.shared:
-        slots = ids % storage.fill.capacity
-        indices = np.stack([storage.table.read(leaf, slots) for leaf in (obs, next_obs)], axis=1)
+        indices = np.stack([storage.table.read(leaf, ids) for leaf in (obs, next_obs)], axis=1)
         # Numbered in order of first use, so that loading reads the file from start to end.
-        used, first_use, numbers = np.unique(indices, return_index=True, return_inverse=True)
+        used, first_use, places = np.unique(indices, return_index=True, return_inverse=True)
         order = first_use.argsort()
-        numbers = order.argsort().astype(np.int32)[numbers]
+        numbers = order.argsort().astype(np.int32)[places]
         columns[obs], columns[next_obs] = numbers[:, 0], numbers[:, 1]
         frames.append({"leaves": [obs, next_obs], "data": _lazy_frames(pool, used[order])})
     leaves = range(len(storage.schema.leaves))

@@ -1,7 +1,8 @@
 """The named, nested fields of a row, learnt from the first one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ class Schema:
         self.structure = structure
         self.leaves = leaves
         self._flat = all(isinstance(node, int) for node in structure.values())
+        self._values_of = self.getter(list(range(len(leaves))))
         self._has_bfloat16 = any(leaf.is_bfloat16 for leaf in leaves)
 
     @classmethod
@@ -42,29 +44,30 @@ class Schema:
             raise ValueError(f"dtypes names {name!r}, but the fields are {list(structure)}")
         return cls(structure, leaves)
 
-    def check(self, fields: Mapping[str, Any], lead: tuple[int, ...]) -> tuple[list[Any], bool]:
-        """One storable value a leaf, and whether a provisional leaf has met a fraction."""
-        if self._flat and fields.keys() == self.structure.keys():
-            given = [fields[name] for name in self.structure]
-        else:
-            given = list(_flatten(self.structure, fields, ()))
-        fractions = False
-        for index, leaf in enumerate(self.leaves):
-            value = given[index]
-            kind = type(value)
-            if kind is np.ndarray:
-                if value.dtype is leaf.exact_dtype and value.shape == lead + leaf.shape:
-                    continue
-            elif kind in leaf.scalar_types and not lead and leaf.low <= value <= leaf.high:
-                continue
-            given[index] = value = leaf.convert(value, lead)
-            fractions = fractions or value.dtype != leaf.dtype
-        return given, fractions
+    def getter(self, order: list[int]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
+        """A function from a row's fields to the values of the leaves in `order`."""
+        if self._flat and len(order) > 1:
+            return itemgetter(*(self.leaves[index].path[0] for index in order))
+
+        def values_of(fields: Mapping[str, Any]) -> list[Any]:
+            values = self._flat_values(fields)
+            return [values[index] for index in order]
+
+        return values_of
+
+    def _flat_values(self, fields: Mapping[str, Any]) -> tuple[Any, ...]:
+        return tuple(_flatten(self.structure, fields, ()))
+
+    def convert(self, fields: Mapping[str, Any], lead: tuple[int, ...]) -> list[np.ndarray]:
+        """One array a leaf, each with the leading axes `lead`, or an error that names a field."""
+        quick = fields.keys() == self.structure.keys()
+        values = self._values_of(fields) if quick else self._flat_values(fields)
+        return [leaf.convert(values[index], lead) for index, leaf in enumerate(self.leaves)]
 
     def nest(self, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
         """The (name, value) pairs of a row, from one value a leaf."""
         if self._flat:
-            return zip(self.structure, values)  # noqa: B905 - `strict` slows a hot path
+            return zip(self.structure, values)  # noqa: B905
         return iter(_nest(self.structure, values).items())
 
     def numbers(self, values: Sequence[np.ndarray]) -> dict[str, Any]:
@@ -72,21 +75,6 @@ class Schema:
         if self._has_bfloat16:
             values = list(map(Leaf.to_numbers, self.leaves, values))
         return dict(self.nest(values))
-
-    def as_rows(self, values: Sequence[Any], count: int) -> list[np.ndarray]:
-        """Checked values with their time and environment axes merged into one of `count` rows."""
-        return [
-            np.asarray(value, leaf.dtype).reshape((count, *leaf.shape))
-            for leaf, value in zip(self.leaves, values, strict=True)
-        ]
-
-    def as_one_row(self, values: Sequence[Any]) -> dict[str, Any]:
-        """`numbers(as_rows(values, 1))`, in the least time: a monitor needs it at every step."""
-        rows = [
-            np.asarray(value, leaf.dtype)[None]
-            for leaf, value in zip(self.leaves, values)  # noqa: B905
-        ]
-        return self.numbers(rows)
 
     def under(self, name: str) -> list[int]:
         """The leaves of one field."""

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from rbtorch.replay.frames import FramePool
+from rbtorch.replay.row_writer import RowWriter
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.streams import Streams
-from rbtorch.replay.tables import Column, Place
+from rbtorch.replay.tables import Column, PackedTable, Place
 from rbtorch.samplers import Fill
+
+LARGEST_EXACT_FLOAT32 = 2**24
 
 
 class Storage:
@@ -49,18 +52,24 @@ class Storage:
             for index, leaf in enumerate(schema.leaves)
             if leaf.is_bfloat16 or index in self._pools
         ]
+        self._make_row_writer()
+
+    def _make_row_writer(self) -> None:
+        self.row_writer = None
+        if isinstance(self.table, PackedTable) and self.streams.count == 1 and not self._coded:
+            self.row_writer = RowWriter(self.schema, self.table)
 
     @property
     def nbytes(self) -> int:
         pools = sum(pool.nbytes for *_, pool in self.shared)
         return self.table.nbytes + self.streams.nbytes + pools
 
-    def append(self, values: Sequence[Any], stream: int = 0) -> None:
+    def append(self, values: tuple[Any, ...], stream: int = 0) -> None:
         """Write one row."""
         fill = self.fill
         slot = fill.written % fill.capacity
         if self.shared:
-            values = self._share_frames(list(values), slot, stream)
+            values = tuple(self._share_frames(list(values), slot, stream))
         self.table.write_row(slot, values)
         fill._advance(1)
 
@@ -71,49 +80,58 @@ class Storage:
             start = fill.written
             try:
                 for row in range(count):
-                    self.append([each[row] for each in values], 0 if envs is None else envs[row])
+                    stream = 0 if envs is None else envs[row]
+                    self.append(tuple(each[row] for each in values), stream)
             finally:  # A pool can run out of room part-way; the rows so far stay usable.
                 if envs is not None:
                     self.streams.link(envs[: fill.written - start])
             return
+        if count == 1 and envs is None:
+            self.append(tuple([each[0] for each in values]))
+            return
         skipped = max(count - fill.capacity, 0)
         slot = (fill.written + skipped) % fill.capacity
         wrap = min(count, skipped + fill.capacity - slot)
+        write, slots = self.table.write, slice(slot, slot + wrap - skipped)
         for column, each in enumerate(values):
-            self.table.write(column, slice(slot, slot + wrap - skipped), each[skipped:wrap])
+            write(column, slots, each[skipped:wrap])
             if wrap < count:
-                self.table.write(column, slice(count - wrap), each[wrap:])
+                write(column, slice(count - wrap), each[wrap:])
         fill._advance(count)
         if envs is not None:
             self.streams.link(envs)
 
-    def widen(self, values: list[Any]) -> None:
+    def widened_for(self, values: list[np.ndarray]) -> list[np.ndarray]:
         """Turn to floats each provisional leaf that `values` holds fractions for."""
-        stored = np.arange(self.fill.oldest, self.fill.written)
         for index, leaf in enumerate(self.schema.leaves):
-            if leaf.provisional and np.asarray(values[index]).dtype.kind == "f":
-                largest = max(
-                    np.abs(each).max(initial=0)
-                    for each in (self.read(index, stored), values[index])
-                )
-                exact_in_float32 = largest <= 2**24
-                name = "float32" if exact_in_float32 else "float64"
+            if leaf.provisional and values[index].dtype.kind == "f":
+                stored = self.read(index, np.arange(self.fill.oldest, self.fill.written))
+                largest = max(np.abs(each).max(initial=0) for each in (stored, values[index]))
+                name = "float32" if largest <= LARGEST_EXACT_FLOAT32 else "float64"
                 self.schema.leaves[index] = replace(leaf, dtype_name=name, provisional=False)
                 self.table.retype(index, np.dtype(name))
+                self._make_row_writer()
                 values[index] = values[index].astype(name)
+        return values
+
+    def newest_row(self) -> dict[str, Any]:
+        """The row that `row_writer` just wrote, as views led by an axis of one."""
+        slot = (self.fill.written - 1) % self.fill.capacity
+        views = self.table.views  # type: ignore[union-attr]
+        return dict(self.schema.nest([view[slot : slot + 1] for view in views]))
 
     def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """One leaf of some rows, on the host."""
-        stored = self.table.read(leaf, ids % self.fill.capacity)
+        stored = self.table.read(leaf, ids)
         return self._pools[leaf].gather(stored).numpy(force=True) if leaf in self._pools else stored
 
     def gather(self, leaf: int, ids: np.ndarray) -> Tensor:
         """One leaf of some rows, on the storage's device."""
-        return self._decode(leaf, self.table.gather(leaf, ids % self.fill.capacity))
+        return self._decode(leaf, self.table.gather(leaf, ids))
 
     def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
         """Every leaf of some rows, on the storage's device."""
-        tensors = self.table.gather_rows(ids % self.fill.capacity)
+        tensors = self.table.gather_rows(ids)
         for leaf in self._coded:
             tensors[leaf] = self._decode(leaf, tensors[leaf])
         return tensors
@@ -139,7 +157,7 @@ class Storage:
 def _shared_leaves(schema: Schema, frame_stack: int) -> list[tuple[int, int, tuple[int, ...]]]:
     """Each leaf of `obs`, its twin in `next_obs`, and its stack axis if it has one."""
     twins = {schema.leaves[index].path[1:]: index for index in schema.under("next_obs")}
-    shared = []
+    shared: list[tuple[int, int, tuple[int, ...]]] = []
     for index in schema.under("obs"):
         leaf = schema.leaves[index]
         twin_index = twins.get(leaf.path[1:])

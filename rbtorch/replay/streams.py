@@ -1,6 +1,7 @@
 """Which rows of the ring follow each other in time."""
 
 import numpy as np
+from numba import njit
 
 from rbtorch.samplers import Fill
 
@@ -29,18 +30,7 @@ class Streams:
 
     def link(self, envs: np.ndarray) -> None:
         """Record the environments of the rows that were just written."""
-        fill = self._fill
-        envs = envs[-fill.capacity :]
-        order = envs.argsort(kind="stable")
-        envs, ids = envs[order], order + (fill.written - len(envs))
-        before = self._newest[envs]
-        same_env = envs[1:] == envs[:-1]
-        before[1:][same_env] = ids[:-1][same_env]
-        slots = ids % fill.capacity
-        self._envs[slots], self._before[slots], self._after[slots] = envs, before, NO_ROW
-        stored = before >= fill.oldest
-        self._after[before[stored] % fill.capacity] = ids[stored]
-        np.maximum.at(self._newest, envs, ids)
+        _link(envs, self._fill.written, self._envs, self._before, self._after, self._newest)
 
     def envs(self, ids: np.ndarray) -> np.ndarray | None:
         return self._envs[ids % self._fill.capacity] if self.count > 1 else None
@@ -52,17 +42,39 @@ class Streams:
 
     def walk(self, ids: np.ndarray, length: int, *, forward: bool) -> np.ndarray:
         """`[len(ids), length]` ids that start at `ids`, with `NO_ROW` once the stored rows end."""
-        fill = self._fill
-        if self.count == 1:
-            rows = ids[:, None] + np.arange(length) * (1 if forward else -1)
-            rows[rows >= fill.written if forward else rows < fill.oldest] = NO_ROW
-            return rows
         links = self._after if forward else self._before
-        rows = np.empty((len(ids), length), np.int64)
-        rows[:, 0] = ids
-        for step in range(1, length):
-            linked = links[ids % fill.capacity]
-            rows[:, step] = ids = np.where(
-                (ids != NO_ROW) & (linked >= fill.oldest), linked, NO_ROW
-            )
-        return rows
+        return _walk(
+            ids, length, links, 1 if forward else -1, self._fill.oldest, self._fill.written
+        )
+
+
+@njit(cache=True)
+def _link(
+    new: np.ndarray,
+    written: int,
+    envs: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    newest: np.ndarray,
+) -> None:
+    capacity = len(envs)
+    for row in range(written - len(new), written):
+        env, slot = new[row - written], row % capacity
+        previous, newest[env] = newest[env], row
+        envs[slot], before[slot], after[slot] = env, previous, NO_ROW
+        if previous != NO_ROW and previous > row - capacity:
+            after[previous % capacity] = row
+
+
+@njit(cache=True)
+def _walk(
+    ids: np.ndarray, length: int, links: np.ndarray, stride: int, oldest: int, written: int
+) -> np.ndarray:
+    rows = np.full((len(ids), length), NO_ROW)
+    for index, row in enumerate(ids):
+        for step in range(length):
+            if not oldest <= row < written:
+                break
+            rows[index, step] = row
+            row = links[row % len(links)] if len(links) else row + stride
+    return rows

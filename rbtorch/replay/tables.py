@@ -15,9 +15,14 @@ import torch
 from torch import Tensor
 
 from rbtorch._state import StrPath
+from rbtorch.replay.gather import Recycler, copy_large_rows, split_rows
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
 LARGEST_PACKED_BYTES = 512
+# NumPy's limit on the size of a dtype.
+LARGEST_RECORD_BYTES = 2**31 - 1
+
+_BYTE = np.dtype(np.uint8)
 
 Slots = np.ndarray | slice | int
 
@@ -88,66 +93,96 @@ class PackedTable:
 
     def __init__(self, rows: int, columns: Sequence[Column], memmap_dir: Path | None) -> None:
         self._columns = list(columns)
-        self._packed = [i for i, each in enumerate(columns) if each.nbytes <= LARGEST_PACKED_BYTES]
-        self._large = [i for i in range(len(columns)) if i not in self._packed]
+        small = [i for i, column in enumerate(columns) if column.nbytes <= LARGEST_PACKED_BYTES]
         # The widest types go first, so that every column is aligned without padding.
-        widest_first = sorted(self._packed, key=lambda i: -columns[i].dtype.itemsize)
-        ends = np.cumsum([0] + [columns[i].nbytes for i in widest_first]).tolist()
-        self._offsets = dict(zip(widest_first, ends, strict=False))
-        alignment = max((columns[i].dtype.itemsize for i in self._packed), default=1)
-        self._row_bytes = max(1, math.ceil(ends[-1] / alignment)) * alignment
+        small.sort(key=lambda i: -columns[i].dtype.itemsize)
+        edges = np.cumsum([0] + [columns[i].nbytes for i in small])
+        #: Where each small column starts in a row of `packed`.
+        self.offsets = dict(sorted(zip(small, edges.tolist(), strict=False)))
+        alignment = columns[small[0]].dtype.itemsize if small else 1
+        row_bytes = max(1, math.ceil(edges[-1] / alignment)) * alignment
 
-        self._packed_tensor = _allocate(rows, self._row_bytes, memmap_dir)
-        self._large_tensors = [_allocate(rows, columns[i].nbytes, memmap_dir) for i in self._large]
-        self.nbytes = sum(each.nbytes for each in (self._packed_tensor, *self._large_tensors))
+        self.packed = _allocate(rows, row_bytes, memmap_dir).numpy()
+        self._large = {
+            i: (_allocate(rows, column.nbytes, memmap_dir).numpy(), Recycler())
+            for i, column in enumerate(columns)
+            if i not in small
+        }
+        self.nbytes = self.packed.nbytes + sum(raw.nbytes for raw, _ in self._large.values())
         self._make_views()
 
     def _make_views(self) -> None:
-        columns = self._columns
-        self._names = [str(i) for i in self._packed]
-        record = np.dtype(
-            {
-                "names": self._names,
-                "formats": [tuple(columns[i]) for i in self._packed],
-                "offsets": [self._offsets[i] for i in self._packed],
-                "itemsize": self._row_bytes,
-            }
-        )
-        self._records = self._packed_tensor.numpy().view(record)[:, 0]
-        views = {i: self._records[str(i)] for i in self._packed}
-        for i, tensor in zip(self._large, self._large_tensors, strict=True):
-            shape = (len(tensor), *columns[i].shape)
-            views[i] = np.ndarray(shape, columns[i].dtype, tensor.numpy())
-        self.views: list[np.ndarray] = [views[i] for i in range(len(columns))]
+        spans = {i: (offset, self._columns[i].nbytes) for i, offset in self.offsets.items()}
+        self._span = {i: np.array([span]) for i, span in spans.items()}
+        self._spans = np.array(sorted(spans.values()), np.int64).reshape(-1, 2)
+        self._batch_shape: tuple[int, ...] | None = None
+        self._records = self.packed.view(self._record_type(()))[:, 0]
+        self.views: list[np.ndarray] = [
+            np.ndarray((len(self.packed), *shape), dtype, self._large[i][0])
+            if i in self._large
+            else self._records[str(i)]
+            for i, (dtype, shape) in enumerate(self._columns)
+        ]
 
-    def write_row(self, slot: int, values: Sequence[Any]) -> None:
+    def _record_type(self, lead: tuple[int, ...]) -> np.dtype:
+        """The small columns of `lead` rows as one record, column after column."""
+        count, small = math.prod(lead), [self._columns[i] for i in self.offsets]
+        record: Any = {
+            "names": [str(i) for i in self.offsets],
+            "formats": [(dtype, lead + shape) for dtype, shape in small],
+            "offsets": [offset * count for offset in self.offsets.values()],
+            "itemsize": self.packed.shape[1] * count,
+        }
+        return np.dtype(record)
+
+    def write_row(self, slot: int, values: tuple[Any, ...]) -> None:
         if self._large:
-            for view, value in zip(self.views, values, strict=True):
-                view[slot] = value
+            for column, view in enumerate(self.views):
+                view[slot] = values[column]
         else:
-            self._records[slot] = tuple(values)
+            self._records[slot] = values
 
     def write(self, column: int, slots: Slots, values: Any) -> None:
         self.views[column][slots] = values
 
-    def read(self, column: int, slots: np.ndarray) -> np.ndarray:
-        view = self.views[column]
-        return view.take(slots, axis=0) if column in self._large else view[slots]
+    def read(self, column: int, ids: np.ndarray) -> np.ndarray:
+        """One column of the slots `ids % rows`."""
+        if column in self._large:
+            return self.views[column][ids % len(self.packed)]
+        (dtype, shape), span = self._columns[column], self._span[column]
+        out = np.empty(ids.shape + shape, dtype)
+        split_rows(self.packed, ids.ravel(), span, np.ndarray(out.nbytes, _BYTE, out))
+        return out
 
-    def gather(self, column: int, slots: np.ndarray) -> Tensor:
-        return torch.from_numpy(self.read(column, slots))
+    def gather(self, column: int, ids: np.ndarray) -> Tensor:
+        if column not in self._large:
+            return torch.from_numpy(self.read(column, ids))
+        (dtype, shape), (raw, recycler) = self._columns[column], self._large[column]
+        out = recycler.lend(ids.shape + shape, dtype)
+        copy_large_rows(raw, ids.ravel(), np.ndarray(out.nbytes, _BYTE, out))
+        return torch.from_numpy(out)
 
-    def gather_rows(self, slots: np.ndarray) -> list[Tensor]:
-        records, to_tensor = self._records.take(slots), torch.from_numpy
-        tensors = [to_tensor(records[name].copy()) for name in self._names]
+    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
+        if ids.shape != self._batch_shape:
+            if not 0 < ids.size * self.packed.shape[1] <= LARGEST_RECORD_BYTES:
+                return [self.gather(i, ids) for i in range(len(self._columns))]
+            self._batch_shape, self._batch_type = ids.shape, self._record_type(ids.shape)
+        # One record holds the batch, so that a single call gives an array for each column.
+        block = np.empty(self._batch_type.itemsize, _BYTE)
+        split_rows(self.packed, ids.ravel(), self._spans, block)
+        tensors = [*map(torch.from_numpy, np.ndarray((), self._batch_type, block).item())]
         for column in self._large:
-            tensors.insert(column, self.gather(column, slots))
+            tensors.insert(column, self.gather(column, ids))
         return tensors
 
     def retype(self, column: int, dtype: np.dtype) -> None:
         """Convert a column to a type that is no wider, in the memory that it has."""
         values = self.views[column].astype(dtype)
         self._columns[column] = Column(dtype, self._columns[column].shape)
+        if column in self._large:
+            raw, recycler = self._large[column]
+            narrower = np.ndarray((len(raw), self._columns[column].nbytes), _BYTE, raw)
+            self._large[column] = narrower, recycler
         self._make_views()
         self.views[column][:] = values
 
@@ -175,15 +210,18 @@ class TorchTable:
         index = torch.as_tensor(slots) if isinstance(slots, np.ndarray) else slots
         tensor[index] = torch.from_numpy(np.array(values)).to(self._device, tensor.dtype)
 
-    def read(self, column: int, slots: np.ndarray) -> np.ndarray:
-        return self.gather(column, slots).numpy(force=True)
+    def read(self, column: int, ids: np.ndarray) -> np.ndarray:
+        return self.gather(column, ids).numpy(force=True)
 
-    def gather(self, column: int, slots: np.ndarray) -> Tensor:
-        return self._tensors[column][torch.as_tensor(slots, dtype=torch.int64, device=self._device)]
+    def gather(self, column: int, ids: np.ndarray) -> Tensor:
+        return self._tensors[column][self._index(ids)]
 
-    def gather_rows(self, slots: np.ndarray) -> list[Tensor]:
-        index = torch.as_tensor(slots, device=self._device)
+    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
+        index = self._index(ids)
         return [tensor[index] for tensor in self._tensors]
+
+    def _index(self, ids: np.ndarray) -> Tensor:
+        return torch.as_tensor(ids % len(self._tensors[0]), dtype=torch.int64, device=self._device)
 
     def retype(self, column: int, dtype: np.dtype) -> None:
         self._tensors[column] = self._tensors[column].to(getattr(torch, dtype.name))

@@ -1,9 +1,11 @@
 """Runs of consecutive rows within one episode: n-step returns and sequences."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from rbtorch._state import chunks
@@ -55,24 +57,43 @@ class NStep:
     def gather(self, storage: Storage, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
         """The leaves of the windows that start at `ids` and then their discounts; their lengths."""
         rows = storage.streams.walk(ids, self._length, forward=True)
-        inside = rows != NO_ROW
-        inside[:, 1:] &= ~episode_ends(storage, self._flags, rows[:, :-1])
-        inside = np.logical_and.accumulate(inside, axis=1)
-        steps = inside.sum(axis=1)
-        last_rows = rows[np.arange(len(ids)), steps - 1]
-
+        steps, last_rows = _cut(rows, episode_ends(storage, self._flags, rows))
         tensors = []
         for index, leaf in enumerate(storage.schema.leaves):
             if index in self._rewards:
-                rewards = leaf.to_numbers(storage.read(index, rows))
-                rewards[~inside] = 0
-                returns = np.einsum("kn...,n->k...", rewards, self._discounts[:-1], order="C")
-                tensors.append(torch.from_numpy(returns).to(getattr(torch, leaf.dtype_name)))
+                rewards = leaf.to_numbers(storage.read(index, rows)).astype(np.float64)
+                returns = _returns(
+                    rewards.reshape(*rows.shape, math.prod(leaf.shape)), steps, self._discounts
+                )
+                tensor = torch.from_numpy(returns.reshape(len(ids), *leaf.shape))
+                tensors.append(tensor.to(getattr(torch, leaf.dtype_name)))
             else:
                 source = last_rows if index in self._from_last_row else ids
                 tensors.append(storage.gather(index, source))
         discounts = torch.from_numpy(self._discounts[steps]).to(tensors[self._rewards[0]].dtype)
         return [*tensors, discounts], steps
+
+
+@njit(cache=True)
+def _cut(rows: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many of each window's rows lie in its first episode, and the last of them."""
+    steps, last_rows = np.ones(len(rows), np.int64), rows[:, 0].copy()
+    for window in range(len(rows)):
+        for step in range(1, rows.shape[1]):
+            if ends[window, step - 1] or rows[window, step] == NO_ROW:
+                break
+            steps[window], last_rows[window] = step + 1, rows[window, step]
+    return steps, last_rows
+
+
+@njit(cache=True)
+def _returns(rewards: np.ndarray, steps: np.ndarray, discounts: np.ndarray) -> np.ndarray:
+    returns = np.zeros((len(rewards), rewards.shape[2]))
+    for window in range(len(rewards)):
+        for step in range(steps[window]):
+            for part in range(rewards.shape[2]):
+                returns[window, part] += discounts[step] * rewards[window, step, part]
+    return returns
 
 
 def choose_sequences(

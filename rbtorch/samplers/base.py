@@ -25,7 +25,8 @@ class Fill:
 
     def _advance(self, rows: int) -> None:
         self.written += rows
-        self.size = min(self.size + rows, self.capacity)
+        if self.size < self.capacity:
+            self.size = min(self.size + rows, self.capacity)
 
 
 class Sampler(ABC):

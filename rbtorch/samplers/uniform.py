@@ -27,7 +27,7 @@ class Uniform(Sampler):
         size = fill.size
         if self.replacement:
             return _independent_ages(rng.random(batch_size), size)
-        return distinct_ages(rng.random(min(batch_size, size)), size)
+        return distinct_ages(rng.random(batch_size if batch_size < size else size), size)
 
     def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
         count = batch_size if self.replacement else min(batch_size, size)
@@ -53,8 +53,8 @@ def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
     buckets = 4
     while buckets < 4 * count:
         buckets *= 2
-    positions = np.full(buckets, -1, np.int64)
-    moved = np.empty(buckets, np.int64)
+    table = np.full(2 * buckets, -1, np.int64)
+    positions, moved = table[:buckets], table[buckets:]
     ages = np.arange(count)
     for step in range(count):
         position = step + int(uniforms[step] * (size - step))

@@ -1,0 +1,241 @@
+"""Each library's full buffer, and its calls as a user would make them.
+
+Every `sample` ends as torch tensors. Rows are made up front in the form that each library
+takes, so a peer is not charged for converting them.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cpprb
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common import buffers as sb3_buffers
+from tensordict import TensorDict
+from torchrl import data as torchrl_data
+
+from rbtorch import TorchReplayBuffer, samplers
+
+logging.getLogger("torchrl").setLevel(logging.WARNING)
+
+ACTION_FLOATS = 6
+EPISODE_STEPS = 1000
+ALPHA, BETA, GAMMA = 0.6, 0.4, 0.99
+
+
+class NotOfferedError(Exception):
+    """The library cannot run this case."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    capacity: int
+    obs_shape: tuple[int, ...]
+    prioritized: bool = False
+    n_step: int | None = None
+    deduplicate: bool = False
+
+    @property
+    def is_image(self) -> bool:
+        return len(self.obs_shape) == 3
+
+    @property
+    def obs_dtype(self) -> type:
+        return np.uint8 if self.is_image else np.float32
+
+    def episode(self, steps: int = EPISODE_STEPS, seed: int = 0) -> dict[str, np.ndarray]:
+        """One episode of random data, in which images are a sliding stack of frames."""
+        rng = np.random.default_rng(seed)
+        if self.is_image:
+            stack, *frame = self.obs_shape
+            frames = rng.integers(256, size=(steps + stack, *frame), dtype=np.uint8)
+            seen = frames[np.arange(steps + 1)[:, None] + np.arange(stack)]
+        else:
+            seen = rng.random((steps + 1, *self.obs_shape), np.float32)
+        return {
+            "obs": seen[:-1],
+            "action": rng.random((steps, ACTION_FLOATS), np.float32),
+            "reward": rng.random(steps, np.float32),
+            "next_obs": seen[1:],
+            "terminated": np.arange(steps) == steps - 1,
+            "truncated": np.zeros(steps, bool),
+        }
+
+    def fill(self) -> Iterator[dict[str, np.ndarray]]:
+        episode = self.episode()
+        for _ in range(self.capacity // EPISODE_STEPS):
+            yield episode
+
+
+def steps_of(episode: dict[str, np.ndarray]) -> list[tuple]:
+    """Rows as Gymnasium gives them: arrays, a Python float and Python bools."""
+    return [
+        tuple(value if value.ndim else value.item() for value in row)
+        for row in zip(*episode.values(), strict=True)
+    ]
+
+
+class Rbtorch:
+    name = "rbtorch"
+
+    def __init__(self, setup: Setup) -> None:
+        self.buffer = TorchReplayBuffer(
+            setup.capacity,
+            sampler=samplers.Prioritized(ALPHA, BETA) if setup.prioritized else samplers.Uniform(),
+            seed=0,
+            n_step=setup.n_step,
+            gamma=GAMMA,
+            deduplicate=setup.deduplicate,
+            frame_stack=setup.obs_shape[0] if setup.deduplicate and setup.is_image else 1,
+        )
+        for episode in setup.fill():
+            self.buffer.extend(**episode)
+
+    prepare = staticmethod(steps_of)
+
+    def add(self, row):
+        obs, action, reward, next_obs, ended, cut = row
+        self.buffer.add(
+            obs=obs,
+            action=action,
+            reward=reward,
+            next_obs=next_obs,
+            terminated=ended,
+            truncated=cut,
+        )
+
+    def sample(self, batch_size):
+        return self.buffer.sample(batch_size)
+
+    def sample_and_update(self, priorities):
+        batch = self.buffer.sample(len(priorities))
+        self.buffer.update_priorities(batch.ids, priorities)
+        return batch, batch.weights
+
+
+class StableBaselines3:
+    name = "SB3"
+
+    def __init__(self, setup: Setup) -> None:
+        if setup.prioritized or setup.deduplicate:
+            raise NotOfferedError("not offered")
+        observations = gym.spaces.Box(0, 255, setup.obs_shape, setup.obs_dtype)
+        arguments = (setup.capacity, observations, gym.spaces.Box(0, 1, (ACTION_FLOATS,)), "cpu")
+        if setup.n_step:
+            self.buffer = sb3_buffers.NStepReplayBuffer(*arguments, n_steps=setup.n_step)
+        else:
+            self.buffer = sb3_buffers.ReplayBuffer(*arguments)
+        rows = self.prepare(setup.episode())
+        for step in range(setup.capacity):
+            self.add(rows[step % len(rows)])
+
+    def prepare(self, episode):
+        names = ("obs", "next_obs", "action", "reward", "terminated")
+        return [
+            (*(episode[name][step : step + 1] for name in names), [{}])
+            for step in range(len(episode["obs"]))
+        ]
+
+    def add(self, row):
+        self.buffer.add(*row)
+
+    def sample(self, batch_size):
+        return self.buffer.sample(batch_size)
+
+
+class Cpprb:
+    name = "cpprb"
+
+    def __init__(self, setup: Setup) -> None:
+        observation = {"shape": setup.obs_shape, "dtype": setup.obs_dtype}
+        fields = {
+            "obs": observation,
+            "action": {"shape": ACTION_FLOATS},
+            "reward": {},
+            "next_obs": observation,
+            "done": {"dtype": np.bool_},
+            "truncated": {"dtype": np.bool_},
+        }
+        options = {}
+        if setup.n_step:
+            options["Nstep"] = {
+                "size": setup.n_step,
+                "gamma": GAMMA,
+                "rew": "reward",
+                "next": "next_obs",
+            }
+        if setup.deduplicate:
+            # cpprb stacks frames along the last axis.
+            del fields["next_obs"]
+            observation["shape"] = (*setup.obs_shape[1:], setup.obs_shape[0])
+            options |= {"next_of": "obs", "stack_compress": "obs"}
+        self.stacks_last = setup.deduplicate
+        if setup.prioritized:
+            self.buffer = cpprb.PrioritizedReplayBuffer(setup.capacity, fields, alpha=ALPHA)
+        else:
+            self.buffer = cpprb.ReplayBuffer(setup.capacity, fields, **options)
+        for episode in setup.fill():
+            self.buffer.add(**self._in_own_form(episode))
+            self.buffer.on_episode_end()
+
+    def _in_own_form(self, episode):
+        episode = {name.replace("terminated", "done"): value for name, value in episode.items()}
+        if self.stacks_last:
+            for name in ("obs", "next_obs"):
+                episode[name] = np.ascontiguousarray(np.moveaxis(episode[name], 1, -1))
+        return episode
+
+    def prepare(self, episode):
+        return steps_of(self._in_own_form(episode))
+
+    def add(self, row):
+        obs, action, reward, next_obs, ended, cut = row
+        self.buffer.add(
+            obs=obs, action=action, reward=reward, next_obs=next_obs, done=ended, truncated=cut
+        )
+
+    def sample(self, batch_size):
+        return {name: torch.from_numpy(x) for name, x in self.buffer.sample(batch_size).items()}
+
+    def sample_and_update(self, priorities):
+        batch = self.buffer.sample(len(priorities), beta=BETA)
+        self.buffer.update_priorities(batch.pop("indexes"), priorities.numpy())
+        return {name: torch.from_numpy(value) for name, value in batch.items()}
+
+
+class TorchRL:
+    name = "TorchRL"
+
+    def __init__(self, setup: Setup) -> None:
+        if setup.n_step or setup.deduplicate:
+            raise NotOfferedError("not measured")
+        storage = torchrl_data.LazyTensorStorage(setup.capacity)
+        try:
+            if setup.prioritized:
+                sampler = torchrl_data.PrioritizedSampler(setup.capacity, ALPHA, BETA)
+            else:
+                sampler = torchrl_data.RandomSampler()
+        except (RuntimeError, ImportError, NameError):
+            raise NotOfferedError("its extension does not load") from None
+        self.buffer = torchrl_data.ReplayBuffer(storage=storage, sampler=sampler)
+        for episode in setup.fill():
+            self.buffer.extend(TensorDict(episode, [EPISODE_STEPS]))
+
+    def prepare(self, episode):
+        return list(TensorDict(episode, [len(episode["obs"])]).unbind(0))
+
+    def add(self, row):
+        self.buffer.add(row)
+
+    def sample(self, batch_size):
+        return self.buffer.sample(batch_size)
+
+    def sample_and_update(self, priorities):
+        batch, info = self.buffer.sample(len(priorities), return_info=True)
+        self.buffer.update_priority(info["index"], priorities)
+        return batch, info
+
+
+PEERS = (StableBaselines3, Cpprb, TorchRL)

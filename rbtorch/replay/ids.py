@@ -1,0 +1,35 @@
+"""Which rows a caller or a sampler means, checked."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from rbtorch.replay.leaf import as_array
+
+
+def as_ids(ids: Any) -> np.ndarray:
+    array = as_array("ids", ids)
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"ids must be integers, as in batch.ids, not {array.dtype}")
+    return array.astype(np.int64, copy=False).ravel()
+
+
+def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:
+    """The flat positions at which a mask over steps and environments is True."""
+    mask = as_array("env_mask", env_mask)
+    if mask.shape != lead or mask.dtype != bool:
+        raise ValueError(
+            f"env_mask must be booleans of shape {lead}, not {mask.dtype} of shape {mask.shape}"
+        )
+    return np.flatnonzero(mask)
+
+
+@njit(cache=True)
+def find_ids(ages: np.ndarray, size: int, written: int, ids: np.ndarray) -> bool:
+    """Fill in the ids of rows of these ages. False if there are none, or one is out of range."""
+    for row in range(len(ages)):
+        if not 0 <= ages[row] < size:
+            return False
+        ids[row] = written - 1 - np.int64(ages[row])
+    return len(ages) > 0
