@@ -1,0 +1,83 @@
+"""Against the real TorchRL, whose buffer must give the rows that ours gives."""
+
+import pytest
+import torch
+from tensordict import TensorDict
+from torchrl.data import LazyTensorStorage, ListStorage, ReplayBuffer, TensorDictReplayBuffer
+
+from rbtorch import TorchReplayBuffer, samplers
+from rbtorch.integrations.torchrl import Sampler
+
+RULES = [
+    samplers.Uniform,
+    lambda: samplers.Uniform(replacement=True),
+    lambda: samplers.Recency(3),
+    samplers.Combined,
+    samplers.Reshuffle,
+    samplers.Stratified,
+]
+
+
+def rows(start, stop):
+    return TensorDict({"time": torch.arange(start, stop)}, [stop - start])
+
+
+def buffer_with(rule, storage=None, kind=ReplayBuffer, seed=0):
+    storage = LazyTensorStorage(10) if storage is None else storage
+    return kind(storage=storage, sampler=Sampler(rule, seed=seed))
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("kind", [ReplayBuffer, TensorDictReplayBuffer])
+def test_torchrl_gives_the_batches_that_our_buffer_gives(rule, kind):
+    theirs, ours = buffer_with(rule(), kind=kind), TorchReplayBuffer(10, sampler=rule(), seed=0)
+    for count in [1, 3, 1, 1, 7, 10, 10, 1, 4]:
+        new = rows(ours.written, ours.written + count)
+        theirs.add(new[0]) if count == 1 else theirs.extend(new)
+        ours.extend(time=new["time"])
+        assert theirs.sample(4)["time"].tolist() == ours.sample(4)["time"].tolist()
+
+
+def test_ages_are_right_in_a_list_storage_and_after_emptying_it():
+    buffer = buffer_with(samplers.Combined(), ListStorage(10))
+    for time in range(13):
+        buffer.add(torch.tensor(time))
+    assert buffer.sample(1).item() == 12
+    buffer.empty()
+    buffer.extend(torch.arange(20, 23))
+    assert buffer.sample(1).item() == 22
+
+
+def test_writes_by_another_buffer_count_and_edits_do_not():
+    storage = LazyTensorStorage(10)
+    writer, reader = ReplayBuffer(storage=storage), buffer_with(samplers.Combined(), storage)
+    writer.extend(rows(0, 10))
+    writer.extend(rows(10, 13))
+    reader.mark_update(torch.tensor([7]))
+    assert reader.sample(1)["time"].item() == 12
+
+
+@pytest.mark.parametrize("by_file", [False, True])
+def test_torchrls_own_saving_carries_on_exactly(by_file, tmp_path):
+    buffer, twin = buffer_with(samplers.Reshuffle()), buffer_with(samplers.Reshuffle(), seed=1)
+    buffer.extend(rows(0, 8))
+    buffer.sample(3)
+    buffer.extend(rows(8, 13))
+    if by_file:
+        buffer.dumps(tmp_path)
+        twin.loads(tmp_path)
+    else:
+        twin.load_state_dict(buffer.state_dict())
+    for _ in range(5):
+        assert twin.sample(3)["time"].tolist() == buffer.sample(3)["time"].tolist()
+
+
+def test_what_cannot_work_under_torchrl_is_refused():
+    with pytest.raises(ValueError, match="needs priorities"):
+        Sampler(samplers.Prioritized())
+    with pytest.raises(RuntimeError, match="empty"):
+        buffer_with(samplers.Uniform()).sample(1)
+    wide = buffer_with(samplers.Uniform(), LazyTensorStorage(10, ndim=2))
+    wide.extend(rows(0, 4).reshape(2, 2))
+    with pytest.raises(ValueError, match="ndim=1"):
+        wide.sample(1)
