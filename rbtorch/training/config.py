@@ -164,6 +164,8 @@ def _describe(problem: Any) -> str:
         return unknown_key_message(key, _keys_of(Config))
     if problem["type"] == "missing":
         return f"{key} is missing from the config"
+    if problem["type"] in ("model_type", "dict_type"):
+        return f"{key} must hold keys and their values, not {problem['input']!r}"
     if problem["type"] == "value_error":
         return f"{key} {str(problem['ctx']['error']).strip()}".strip()
     return f"{key} {problem['msg'].removeprefix('Input ')}, not {problem['input']!r}"

@@ -5,22 +5,20 @@ import json
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch._run_files import MANIFEST
-from rbtorch.training.compose import App, add_import_paths, resume_target
+from rbtorch.training.compose import App, resume_target
 from rbtorch.training.config import Config, as_literal, experiment_settings, parse_config
+from rbtorch.training.job import JobRunner
 from rbtorch.training.launchers import is_worker_crash, launcher_context
-from rbtorch.training.messages import logging_to_console, one_line, write_report_or_warn
+from rbtorch.training.messages import write_report_or_warn
 from rbtorch.training.run_folder import RunFolder, write_json
-from rbtorch.training.start import train
 
 log = logging.getLogger(__name__)
 
@@ -61,12 +59,11 @@ def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, di
     _write_manifest(folder, jobs)
     log.info(f"Sweep of {len(jobs)} jobs in {folder}; if it is stopped, this command continues it.")
 
-    names = [job.name for job in jobs]
     # Absolute, because a cluster's workers start in folders of their own.
     sweep_dir = QuotedString(as_literal(str(folder)), Quote.single).with_quotes()
 
     def launch(numbers: list[int]) -> None:
-        task = partial(_run_job, {n: names[n] for n in numbers}, folder.name, app.import_paths)
+        task = JobRunner({n: jobs[n].name for n in numbers}, folder.name, app.import_paths)
         with launcher_context(master, job_folders) as launcher_overrides:
             final = [*overrides, *launcher_overrides, f"hydra.sweep.dir={sweep_dir}"]
             app.hydra.multirun(app.config_name, task, final)
@@ -147,21 +144,3 @@ def _write_manifest(folder: Path, jobs: list[Job]) -> None:
         for job in jobs
     ]
     write_json(folder / MANIFEST, {"jobs": entries})
-
-
-def _run_job(names: dict[int, str], group: str, import_paths: list[str], cfg: DictConfig) -> None:
-    """One job, in whichever process the launcher chose. A failure is recorded, not raised."""
-    name = names.get(HydraConfig.get().job.num)
-    if name is None:  # Hydra launches the whole grid, and this job is not in the round.
-        return
-    folder = RunFolder(HydraConfig.get().runtime.output_dir)
-    add_import_paths(cfg, import_paths)
-    cfg.wandb.group = cfg.wandb.group or as_literal(group)
-    cfg.wandb.name = cfg.wandb.name or as_literal(name)
-    with logging_to_console(prefix=f"[{name}] "):
-        try:
-            train(cfg, folder=folder.path)
-        except Exception as error:
-            log.error(one_line(error))
-            if not folder.config.exists():  # Refused before it began, so it wrote no summary.
-                folder.mark_failed(one_line(error))

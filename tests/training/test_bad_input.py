@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 
-from rbtorch.cli import main
 from rbtorch.training import load_config
 from rbtorch.training.config import parse_config
 
@@ -22,6 +21,7 @@ COUNTER = "env=gym env.id=toys:Counter-v0 log_every=20 checkpoint_every=20 warmu
         ("+agent.nonsense=1", "nonsense"),
         ("batch_size=0", "batch_size must be a whole number of at least 1, not 0"),
         ("batch_size=true", "batch_size must be a whole number"),
+        ("eval=5", "eval must hold keys and their values, not 5"),
         ("steps=1.5", "steps must be a whole number"),
         ("seed=-1", "seed must be a whole number of at least 0"),
         ("log_every=often", "log_every must be auto, 0 or a number of steps"),
@@ -109,17 +109,3 @@ def test_parameters_that_turn_nan_stop_the_run_and_are_never_saved(lab, capsys, 
 def test_large_numbers_can_be_written_in_the_usual_ways(steps):
     config = parse_config(load_config([f"steps={steps}", f"buffer.capacity={steps}"]))
     assert repr(config.steps) == repr(config.buffer.capacity) == "1000000"
-
-
-def test_a_yaml_file_may_have_a_byte_order_mark_and_windows_line_ends(lab, capsys):
-    file = Path("mine/experiment/windows.yaml")
-    file.parent.mkdir(parents=True)
-    file.write_bytes("\ufeff# @package _global_\r\nsteps: 1e3\r\nseed: 7\r\n".encode())
-    config = parse_config(load_config(["experiment=windows"], config_dir="mine"))
-    assert (config.steps, config.seed) == (1000, 7)
-
-    file.write_text("steps: [1")
-    assert main(["train", "--config-dir", "mine", "experiment=windows"]) == 1
-    [line] = capsys.readouterr().err.splitlines()
-    assert "not valid YAML" in line
-    assert "windows.yaml" in line

@@ -42,6 +42,21 @@ def test_each_autoreset_mode_stores_the_same_transitions_and_none_spans_a_reset(
     assert set(trainer.collector.take_episodes()) == {(3.0, 2), (6.0, 3)}
 
 
+def test_the_three_autoreset_modes_store_the_same_cartpole_transitions(lab):
+    # With no exploration and no updates, an action depends on the observation alone.
+    greedy = "agent=dqn agent.epsilon_start=0 agent.epsilon_end=0 warmup=0 update_every=1000"
+    streams = []
+    for mode in MODES:
+        settings = f"env.id=CartPole-v1 env.num_envs=2 env.autoreset_mode={mode}"
+        trainer = trained(lab, 400, f"{greedy} {settings}")
+        _, envs = trainer.buffer._stored(np.arange(trainer.buffer.written))
+        rows = stored(trainer)
+        names = ("obs", "action", "reward", "next_obs", "terminated", "truncated")
+        streams.append([{n: rows[n][envs == env][:150].tolist() for n in names} for env in (0, 1)])
+    assert all(any(stream["terminated"]) for stream in streams[0])
+    assert streams[0] == streams[1] == streams[2]
+
+
 @pytest.mark.parametrize("deduplicate", [False, True])
 def test_a_reused_observation_array_is_stored_as_it_was_and_the_last_one_is_true(lab, deduplicate):
     kwargs = "+env.kwargs={length:5,ending:truncated}"

@@ -14,6 +14,7 @@ CARTPOLE = "env=gym env.id=CartPole-v1"
 PENDULUM = "env=gym env.id=Pendulum-v1 +env.kwargs.max_episode_steps=30"
 RUNS = {
     "linear compiled": "sampler=reshuffle monitor.enabled=true",
+    "linear torch": "compiled=false monitor.enabled=true",
     "linear tile coding": "experiment=linear_cartpole",
     "neural_ac": f"agent=neural_ac {PENDULUM}",
     "dqn": f"agent=dqn {CARTPOLE} sampler=prioritized buffer.n_step=3 monitor.enabled=true",
@@ -32,6 +33,7 @@ DQN = f"agent=dqn {CARTPOLE} {SMALL}"
 def test_a_run_killed_and_resumed_ends_bit_for_bit_like_one_never_stopped(lab, signal_at, name):
     overrides = f"{RUNS[name]} {SMALL}"
     whole = lab.train("whole", overrides)
+    assert whole["compiled"] == (name == "linear compiled")
 
     def killed():
         signal_at(130, signal.SIGKILL)
@@ -52,13 +54,16 @@ def test_a_run_killed_and_resumed_ends_bit_for_bit_like_one_never_stopped(lab, s
     assert [m["step"] for m in lab.metrics("killed")] == [m["step"] for m in lab.metrics("whole")]
 
 
-@pytest.mark.parametrize("agent", ["", f"agent=dqn {CARTPOLE} batch_size=8 warmup=20"])
-def test_raising_steps_equals_one_longer_run(lab, agent):
-    lab.train("whole", f"{agent} steps=300")
-    lab.train("halves", f"{agent} steps=137")
-    assert lab.resume("halves", "steps=3e2")["steps"] == 300
+@pytest.mark.parametrize(
+    ("agent", "first", "last"),
+    [("", 25_000, 50_000), (f"agent=dqn {CARTPOLE} batch_size=8 warmup=20", 137, 300)],
+)
+def test_raising_steps_equals_one_longer_run(lab, agent, first, last):
+    lab.train("whole", f"{agent} steps={last}")
+    lab.train("halves", f"{agent} steps={first}")
+    assert lab.resume("halves", f"steps={last}")["steps"] == last
     assert lab.weights("halves") == lab.weights("whole")
-    assert RunFolder("halves").read_config().steps == 300
+    assert RunFolder("halves").read_config().steps == last
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
@@ -70,10 +75,7 @@ def test_ctrl_c_and_sigterm_write_a_checkpoint_at_the_very_step(lab, signal_at, 
 
     lab.train("whole", DQN)
     assert lab.in_child(stopped) == status
-    assert (lab.summary("stopped")["status"], lab.summary("stopped")["steps"]) == (
-        "interrupted",
-        73,
-    )
+    assert lab.summary("stopped").items() >= {"status": "interrupted", "steps": 73}.items()
     assert TorchReplayBuffer.load("stopped/checkpoint/buffer-73.safetensors").written == 73
     # The original command with resume= added works as well as resume= alone.
     assert lab.command(f"{DQN} resume=stopped") == 0
@@ -169,6 +171,14 @@ def test_what_would_damage_a_run_is_refused_and_changes_nothing(lab):
     Path("run/summary.json").write_text('{"format_version": 2}')
     with pytest.raises(ValueError, match="format version 2, newer"):
         lab.resume("run")
+
+
+def test_another_programs_results_are_not_overwritten(lab):
+    Path("theirs").mkdir()
+    Path("theirs/metrics.jsonl").write_text('{"loss": 1}\n')
+    with pytest.raises(ValueError, match=r"holds metrics\.jsonl but is not a run"):
+        lab.train("theirs", DQN)
+    assert [path.read_text() for path in Path("theirs").iterdir()] == ['{"loss": 1}\n']
 
 
 def test_a_saved_config_is_plain_data(lab, monkeypatch):

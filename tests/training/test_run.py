@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -14,7 +15,7 @@ from safetensors.torch import load_file
 
 from rbtorch.cli import main
 from rbtorch.envs import AccessControl
-from rbtorch.training import evaluate, load_policy
+from rbtorch.training import evaluate, load_config, load_policy, train
 
 CARTPOLE = "env=gym env.id=CartPole-v1 batch_size=8 warmup=20 steps=150"
 PRESETS = sorted(
@@ -31,11 +32,7 @@ def test_the_default_run_leaves_a_whole_folder_and_ends_with_a_table(lab, capsys
     assert "2.747642" in printed.out
     assert printed.out.splitlines()[-1] == f"Report: {folder / 'report.html'}"
     summary = lab.summary(folder)
-    assert (summary["status"], summary["steps"], summary["format_version"]) == (
-        "finished",
-        20000,
-        1,
-    )
+    assert summary.items() >= {"status": "finished", "steps": 20000, "format_version": 1}.items()
     assert 1.698242 < summary["average_reward"] < summary["optimal_average_reward"]
     assert summary["optimal_average_reward"] == pytest.approx(2.747642, abs=1e-6)
     assert set(summary["replay"]) == {"obs", "action", "reward"}
@@ -68,9 +65,10 @@ def test_the_compiled_and_torch_paths_agree(lab):
     assert rewards[0] == rewards[1]
 
 
-def test_a_run_leaves_the_callers_torch_settings_alone(lab):
+def test_a_run_uses_its_own_torch_threads_and_leaves_the_callers_settings_alone(lab):
     state, threads = torch.get_rng_state(), torch.get_num_threads()
     lab.train("run", f"agent=careless {CARTPOLE} steps=25 threads={threads + 1}")
+    assert lab.metrics("run")[-1]["agent/threads"] == threads + 1
     load_policy("run")
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.get_num_threads() == threads
@@ -100,26 +98,44 @@ def test_the_exact_score_of_a_greedy_policy_matches_its_simulation(lab):
     assert summary["average_reward"] == pytest.approx(np.mean(rewards), abs=0.06)
 
 
-def test_own_code_in_the_current_folder_is_found_again_by_a_new_process_elsewhere(lab, tmp_path):
-    Path("my_wrappers.py").write_text(
+def test_a_project_can_move_with_its_runs_and_a_new_process_finds_its_code(lab, tmp_path):
+    Path("old/conf").mkdir(parents=True)
+    Path("old/conf/my_wrappers.py").write_text(
         "import gymnasium as gym\n"
         "class Doubled(gym.RewardWrapper):\n"
         "    def reward(self, reward):\n"
         "        return 2 * reward\n"
     )
-    wrappers = "env.wrappers=[{_target_:my_wrappers.Doubled}]"
-    lab.train("run", f"agent=dqn env=gym env.id=toys:Counter-v0 steps=5 {wrappers}")
+    wrappers = "env.wrappers=[{_target_:my_wrappers.Doubled}] +env.kwargs.max_episode_steps=5"
+    overrides = f"{lab.quiet} agent=dqn {CARTPOLE} {wrappers}".split()
+    train(load_config(overrides, config_dir="old/conf"), folder="whole")
+    train(load_config([*overrides, "steps=42"], config_dir="old/conf"), folder="old/run")
+    for file in Path("old/run").rglob("*.*"):
+        assert file.name == "train.log" or os.fsencode(tmp_path) not in file.read_bytes(), file
+
+    Path("old").rename("new place")
     script = (
         "import sys; from rbtorch.cli import main\n"
-        f"assert main(['train', 'resume={tmp_path}/run', 'steps=9']) == 0\n"
-        f"assert main(['evaluate', '{tmp_path}/run', '--json']) == 0\n"
+        "assert main(['evaluate', 'new place/run', '--json']) == 0\n"
+        "assert main(['train', 'resume=new place/run', 'steps=150']) == 0\n"
         "assert 'wandb' not in sys.modules"
     )
-    os.mkdir("elsewhere")
-    done = subprocess.run([sys.executable, "-c", script], cwd="elsewhere", capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()
-    assert json.loads(done.stdout.splitlines()[-1])["eval_return"] == 12
-    assert lab.summary("run")["steps"] == 9
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout.splitlines()[0])["eval_return"] == 10
+    assert lab.weights("new place/run") == lab.weights("whole")
+
+
+def test_a_terminal_gets_a_bar_and_not_lines(lab, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    assert lab.command("steps=300 monitor.enabled=false") == 0
+    assert "300/300" in terminal.getvalue()
+    assert "step 300 of 300" not in terminal.getvalue()
 
 
 @pytest.mark.parametrize("preset", PRESETS)

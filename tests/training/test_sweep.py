@@ -1,11 +1,12 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 SWEEP = (
@@ -13,19 +14,49 @@ SWEEP = (
     "steps=100 batch_size=8 monitor.enabled=false"
 )
 JOBS = ["0", "1", "2", "3"]
+TWO_WORKERS = "hydra/launcher=joblib hydra.launcher.n_jobs=2 hydra.sweep.dir=sweep"
+OUTPUT = Path("output.txt")
+#: Seconds after which a command counts as hung.
+PATIENCE = 600
 
 
-def start(lab, overrides, **environment):
+@contextmanager
+def started(lab, overrides, **environment):
     """The command as a process of its own, which is how a launcher's workers get started."""
     arguments = ["--config-dir", str(lab.user_code), *f"{lab.quiet} {overrides}".split()]
-    return subprocess.Popen(
-        [sys.executable, "-m", "rbtorch.cli", "train", *arguments],
-        env={**os.environ, **environment},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        start_new_session=True,
-    )
+    with OUTPUT.open("w") as output:
+        process = psutil.Popen(
+            [sys.executable, "-m", "rbtorch.cli", "train", *arguments],
+            env={**os.environ, **environment},
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def polling(process):
+    """Yields now and then, until the process ends."""
+    deadline = time.monotonic() + PATIENCE
+    while process.poll() is None:
+        assert time.monotonic() < deadline, OUTPUT.read_text()
+        yield
+        time.sleep(0.3)
+
+
+def socket_addresses(process):
+    """Both ends of each network socket that the process and its descendants have open."""
+    addresses = set()
+    with suppress(psutil.NoSuchProcess):
+        for each in [process, *process.children(recursive=True)]:
+            with suppress(psutil.Error):
+                ends = [end for one in each.net_connections() for end in (one.laddr, one.raddr)]
+                addresses |= {end.ip.removeprefix("::ffff:") for end in ends if end}
+    return addresses
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "ray", "submitit_local"])
@@ -40,9 +71,11 @@ def test_every_launcher_gives_the_weights_of_a_serial_sweep(lab, tmp_path, launc
         "ray": ("+hydra.launcher.ray.init.num_cpus=2", {"HOME": str(tmp_path), "RAY_ADDRESS": ""}),
         "submitit_local": ("", {"PREEMPT_ONCE": str(tmp_path / "preempted")}),
     }[launcher]
-    process = start(lab, f"{SWEEP} hydra/launcher={launcher} {overrides}", **environment)
-    output, _ = process.communicate(timeout=600)
-    assert process.returncode == 0, output
+    with started(lab, f"{SWEEP} hydra/launcher={launcher} {overrides}", **environment) as process:
+        addresses = {each for _ in polling(process) for each in socket_addresses(process)}
+    assert process.returncode == 0, OUTPUT.read_text()
+    assert addresses <= {"127.0.0.1", "::1"}
+    assert addresses or launcher != "ray"
     [folder] = Path("multirun").iterdir()
     assert [lab.weights(folder / job) for job in JOBS] == expected
 
@@ -90,24 +123,31 @@ def test_the_same_command_skips_finished_jobs_and_resumes_the_rest(lab, monkeypa
     assert "other settings (agent.lr" in capsys.readouterr().err
 
 
-def test_sigterm_lets_parallel_jobs_write_checkpoints(lab):
-    endless = "-m agent=dqn seed=0,1 steps=1e9 log_every=100 checkpoint_every=0"
-    parallel = "hydra/launcher=joblib hydra.launcher.n_jobs=2 hydra.sweep.dir=sweep"
-    process = start(lab, f"{endless} {parallel} monitor.enabled=false")
-    try:
-        while len(list(Path("sweep").glob("*/metrics.jsonl"))) < 2 and process.poll() is None:
-            time.sleep(0.1)
+def test_sigterm_lets_parallel_jobs_write_checkpoints_and_starts_no_more(lab):
+    endless = "-m agent=dqn seed=0,1,2 steps=1e9 log_every=100 checkpoint_every=0"
+    with started(lab, f"{endless} {TWO_WORKERS} monitor.enabled=false") as process:
+        for _ in polling(process):
+            if len(list(Path("sweep").glob("*/metrics.jsonl"))) == 2:
+                break
         process.terminate()
-        output, _ = process.communicate(timeout=200)
-    finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-    assert process.returncode == 143, output
-    assert "Traceback" not in output
+        assert process.wait(PATIENCE) == 143, OUTPUT.read_text()
+    assert "Traceback" not in OUTPUT.read_text()
     for job in ("sweep/0", "sweep/1"):
         summary = lab.summary(job)
         assert summary["status"] == "interrupted"
         assert Path(job, f"checkpoint/buffer-{summary['steps']}.safetensors").exists()
+    assert not Path("sweep/2/summary.json").exists()
+
+
+def test_a_job_whose_process_dies_loses_no_other(lab):
+    job = "agent=dqn env=gym env.id=toys:Counter-v0 steps=60 warmup=40 monitor.enabled=false"
+    lab.train("alone", job)
+    with started(lab, f"-m {job} +env.kwargs.bad=crash,no,never {TWO_WORKERS}") as process:
+        assert process.wait(PATIENCE) == 1
+    assert "1 of 3 jobs did not finish" in OUTPUT.read_text()
+    assert lab.summary("sweep/0")["status"] == "failed"
+    assert "its process died" in lab.summary("sweep/0")["error"]
+    assert lab.weights("sweep/1") == lab.weights("sweep/2") == lab.weights("alone")
 
 
 def test_a_job_with_an_invalid_config_fails_alone(lab, capsys):

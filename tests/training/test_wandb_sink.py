@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import socket
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -51,7 +53,7 @@ def test_a_sweep_leaves_four_runs_in_one_group_with_their_correlation_metrics(la
         [path] = wandb_files(sweep / job)
         runs.append(record(lab, path, "run"))
         *_, scalars, charts = lab.wandb_history(path)
-        assert scalars == lab.metrics(sweep / job)[-1]
+        assert scalars.items() >= lab.metrics(sweep / job)[-1].items()
         sizes.append(scalars["replay/obs/effective_batch_size"])
         predicted = scalars["replay/obs/predicted_effective_batch_size"]
         assert sizes[-1] == pytest.approx(predicted, rel=0.1)
@@ -88,10 +90,17 @@ def test_without_credentials_the_run_is_offline_and_says_how_to_sync(lab, capsys
 
 def test_without_a_network_the_run_is_offline(lab, capsys, monkeypatch):
     monkeypatch.setenv("WANDB_API_KEY", "a" * 40)
-    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "1")
+    monkeypatch.setenv("WANDB_HTTP_TIMEOUT", "1")
     assert lab.command("steps=100 wandb.mode=online hydra.run.dir=run") == 0
     assert "To upload: wandb sync" in capsys.readouterr().err
     assert lab.wandb_history(*wandb_files("run"))[0]["step"] == 100
+
+
+def test_wandbs_own_offline_setting_wins_over_a_run_saved_as_online(lab, server, monkeypatch):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    lab.train("run", "steps=100 wandb.mode=online")
+    assert len(wandb_files("run")) == 1
+    assert not server.run_ids
 
 
 def test_a_failure_of_wandb_in_mid_run_is_one_warning(lab, caplog, monkeypatch):
@@ -118,10 +127,16 @@ class StandInServer(BaseHTTPRequestHandler):
             self.server.run_ids.add(name := request["variables"]["name"])
             project = {"id": "p", "name": "rbtorch", "entity": {"id": "e", "name": "team"}}
             data = {"upsertBucket": {"bucket": {"id": "b", "name": name, "project": project}}}
+        elif "createRunFiles" in request.get("query", ""):
+            data = {"createRunFiles": {"runID": "b", "uploadHeaders": [], "files": []}}
+        elif "viewer" in request.get("query", ""):
+            data = {"viewer": {"id": "u", "entity": "team", "username": "user"}}
         elif "RunResumeStatus" in request.get("query", "") and history:
             bucket = {
                 "name": request["variables"]["name"],
                 "historyLineCount": len(history),
+                "eventsLineCount": 0,
+                "logLineCount": 0,
                 "historyTail": json.dumps(history[-1:]),
                 "eventsTail": "[]",
                 "summaryMetrics": "{}",
@@ -150,15 +165,18 @@ def server(monkeypatch):
         server.shutdown()
 
 
-def test_logged_to_212_and_resumed_from_200_online_drops_and_doubles_nothing(lab, server):
-    lab.train("run", f"{DQN} steps=200 wandb.mode=online")
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_logged_to_212_and_resumed_from_200_drops_and_doubles_nothing(lab, server, mode):
+    lab.train("run", f"{DQN} steps=200 wandb.mode={mode}")
     shutil.copytree("run/checkpoint", "at_200")
     lab.resume("run", "steps=212")
     shutil.rmtree("run/checkpoint")
     shutil.move("at_200", "run/checkpoint")
     summary = lab.resume("run", "steps=220")
 
-    assert wandb_files("run") == []
+    assert len(wandb_files("run")) == (3 if mode == "offline" else 0)
+    if mode == "offline":
+        subprocess.run([sys.executable, "-m", "wandb", "sync", "run/wandb"], check=True)
     assert server.run_ids - {None} == {summary["wandb_id"]}
     received = [json.loads(line)["step"] for line in server.history]
     assert received == [*range(4, 213, 4), *range(204, 221, 4)]

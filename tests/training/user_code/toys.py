@@ -38,6 +38,8 @@ class Counter(gym.Env):
             self.count[0] = np.nan
         if self.steps > 50 and self.bad == "reward":
             reward = np.nan
+        if self.steps > 50 and self.bad == "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
         terminated = end and self.ending in ("terminated", "both")
         return self.count, reward, terminated, end and self.ending != "terminated", {}
 
@@ -152,7 +154,7 @@ class Careless(Agent):
         self.optimiser.zero_grad()
         loss.backward()
         self.optimiser.step()
-        return {"loss": loss.detach(), "rows": len(batch.ids)}
+        return {"loss": loss.detach(), "threads": torch.get_num_threads()}
 
 
 class Sweeping(Sampler):
