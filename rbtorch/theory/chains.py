@@ -77,7 +77,7 @@ def limiting_matrix(chain: np.ndarray) -> np.ndarray:
 
 
 def total_until(chain: np.ndarray, targets: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """From each state, the expected sum of `amounts[X_t]` before the chain first meets `targets`."""
+    """From each state, the expected sum of `amounts[X_t]` until the chain meets `targets`."""
     order = np.concatenate([targets, np.setdiff1d(np.arange(len(chain)), targets)])
     reduced = _eliminate(chain, order, keep=len(targets))
     others = range(len(targets), len(chain))

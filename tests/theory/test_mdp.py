@@ -60,7 +60,7 @@ def test_known_optima(task, optimum):
 
 
 def long_river(states):
-    """Action 0 drifts left to a small reward; action 1 is 7 times likelier to go right than left."""
+    """Action 0 drifts left to a small reward; action 1 goes right 7 times as often as left."""
     transitions, rewards = np.zeros((states, 2, states)), np.zeros((states, 2))
     for state in range(states):
         left, right = max(state - 1, 0), min(state + 1, states - 1)

@@ -1,0 +1,1 @@
+"""Each result of the paper, measured on the real buffer, samplers and linear agent."""
