@@ -134,15 +134,27 @@ def race(case: Case, names: list[str], turns: int) -> dict[str, list[float]]:
     return seconds
 
 
-def compare(label: str, with_compiled: bool, turns: int) -> None:
-    case = CASES[label]
+def compare(labels: list[str], with_compiled: bool, turns: int) -> None:
     peers = [name for name, package in PEERS.items() if find_spec(package)]
     ours = ["rbtorch", "rbtorch, compiled"] if with_compiled else ["rbtorch"]
-    seconds = {name: sum(each) for name, each in race(case, ours + peers, turns).items()}
-    print(f"{label}: {case.env}, batch {case.batch_size}; target {case.target}× SB3")
-    for name, total in seconds.items():
-        ratios = [f"{seconds[peer] / total:.2f}× {peer}" for peer in peers if name in ours]
-        print(f"  {name:18}{turns * case.steps_a_turn / total:7.0f} steps/s  {', '.join(ratios)}")
+    header = ["Case", "Ours", "Steps/s"]
+    header += [column for peer in peers for column in (f"{peer} steps/s", f"Ratio to {peer}")]
+    print_row([*header, "Target ratio to SB3"])
+    print_row(["---"] * (len(header) + 1))
+    for label in labels:
+        case = CASES[label]
+        seconds = race(case, ours + peers, turns)
+        speed = {name: turns * case.steps_a_turn / sum(each) for name, each in seconds.items()}
+        title = f"{case.agent.upper()} {case.width}×{case.width}, {case.env}"
+        for name in ours:
+            row = [f"{title}, batch {case.batch_size}", name, f"{speed[name]:,.0f}"]
+            for peer in peers:
+                row += [f"{speed[peer]:,.0f}", f"{speed[name] / speed[peer]:.2f}×"]
+            print_row([*row, f"{case.target:g}×"])
+
+
+def print_row(cells: list[str]) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def monitor_share() -> None:
@@ -153,7 +165,7 @@ def monitor_share() -> None:
     periods = [slice(start, start + 100) for start in range(0, 600, 100)]
     shares = [100 * (1 - sum(off[period]) / sum(on[period])) for period in periods]
     error = statistics.stdev(shares) / len(shares) ** 0.5
-    print(f"monitor: {statistics.mean(shares):.1f}% ± {error:.1f} of dqn64's time; target under 5%")
+    print(f"\nThe monitor takes {statistics.mean(shares):.1f}% ± {error:.1f} of DQN's step time.")
 
 
 def main() -> None:
@@ -168,11 +180,11 @@ def main() -> None:
     if unknown := set(args.cases) - set(choices):
         parser.error(f"unknown cases {sorted(unknown)}: choose from {', '.join(choices)}")
     os.environ["OMP_NUM_THREADS"] = "1"
-    for label in args.cases or choices:
-        if label == "monitor":
-            monitor_share()
-        else:
-            compare(label, args.compile, args.turns)
+    chosen = args.cases or choices
+    if labels := [label for label in chosen if label in CASES]:
+        compare(labels, args.compile, args.turns)
+    if "monitor" in chosen:
+        monitor_share()
 
 
 if __name__ == "__main__":

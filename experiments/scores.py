@@ -37,7 +37,9 @@ TASKS = {
     "sac_inverted_pendulum": Task(500, seeds=(0, 1, 2)),
     "dqn_minatar_breakout": Task(3, seeds=(0, 1, 2)),
 }
+# None of these changes what is learnt.
 QUIET = ["wandb.mode=disabled", "report=false", "eval.every=0", "checkpoint_every=0"]
+QUIET += ["monitor.enabled=false"]
 
 
 def score(preset: str, seed: int, overrides: list[str]) -> float:

@@ -24,7 +24,8 @@ class DiscreteActions:
         return rng.integers(self.size, size=count)
 
     def to_env(self, indices: np.ndarray) -> np.ndarray:
-        return (indices + self._start).astype(self._dtype, copy=False)
+        actions = indices + self._start if self._start else indices
+        return actions.astype(self._dtype, copy=False)
 
     def from_env(self, actions: Tensor) -> Tensor:
         """Indices `[batch, 1]`, ready for `gather`."""

@@ -73,8 +73,8 @@ class DeepAgent(Agent):
         return None
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
-        self.updates += 1
-        drawn = self.draw(len(batch.weights))
+        vars(self)["updates"] += 1  # nn.Module's own setter takes as long as a small layer
+        drawn = self.draw(batch.weights.shape[0])
         if self._compiled_learn is None:
             return self.learn(batch, drawn)
         _ = batch.steps  # made on first use, like the weights, which cannot be traced
@@ -88,7 +88,7 @@ class DeepAgent(Agent):
         return self.actions.to_env(chosen)[0]
 
     def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
-        self.steps = step
+        vars(self)["steps"] = step
         if type(self).act is not DeepAgent.act:  # a subclass's own way of acting comes first
             return super().collect(obs, step, warmup)
         if warmup:

@@ -29,7 +29,7 @@ def q_learning_loss(
         losses = 0.5 * (target - q).square()
     else:
         losses = torch.nn.functional.huber_loss(q, target, reduction="none", delta=huber)
-    return (weights * losses).mean(), target - q.detach()
+    return torch.dot(weights / q.shape[0], losses), target - q.detach()
 
 
 def double_q_value(online_q: Tensor, target_q: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ from rbtorch._checks import whole_number
 
 Network = Callable[[Space, int], nn.Module]
 
+#: Up to this width, a layer's time goes into calling torch more than into arithmetic.
+_NARROW = 128
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": torch.relu_,
     "tanh": torch.tanh_,
@@ -69,9 +71,11 @@ class MLP(nn.Module):
         super().__init__()
         self.encoder = Encoder(space)
         self.layers = _Layers(self.encoder.size, hidden, outputs, activation)
+        self._stages = self.encoder, self.layers  # quicker to find than submodules
 
     def forward(self, obs: Any) -> Tensor:
-        return self.layers.forward(self.encoder.forward(obs))
+        encoder, layers = self._stages
+        return layers.forward(encoder.forward(obs))
 
 
 class CNN(nn.Module):
@@ -107,11 +111,13 @@ class CNN(nn.Module):
 
 def twins(first: nn.Module, second: nn.Module) -> nn.Module:
     """Two networks as one module that returns `[2, batch, outputs]`."""
+    if type(first) is not MLP or type(second) is not MLP:
+        return _Pair([first, second])
     # One batched product halves the calls, but for wide layers two plain ones are faster.
-    if type(first) is MLP and type(second) is MLP and first.layers.width <= 128:
+    if first.layers.width <= _NARROW:
         first.layers.stack_with(second.layers)
         return first
-    return _Pair([first, second])
+    return nn.Sequential(first.encoder, _Pair([first.layers, second.layers]))
 
 
 class _Pair(nn.ModuleList):
@@ -135,6 +141,8 @@ class _Layers(nn.Module):
         for fan_in, fan_out in pairwise(sizes):
             bound = 1 / math.sqrt(fan_in)  # as nn.Linear
             weight = torch.empty(fan_in, fan_out).uniform_(-bound, bound)
+            if fan_in > _NARROW and 1 < fan_out <= 8:
+                weight = weight.T.contiguous().T  # BLAS is slow on short rows: store columns
             layers.append((weight, torch.empty(fan_out).uniform_(-bound, bound)))
         self._adopt(layers)
 

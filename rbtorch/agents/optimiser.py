@@ -35,20 +35,26 @@ class Optimiser:
         self.lr = number_in("a learning rate", lr, 0, torch.inf)
         self.lr_half_life = positive_or_none("lr_half_life", lr_half_life)
         self.max_grad_norm = positive_or_none("max_grad_norm", max_grad_norm)
-        self.parameters = [each for each in parameters if each.requires_grad]
+        self.parameters = tuple(each for each in parameters if each.requires_grad)
         if not self.parameters:
             raise ValueError("the network has no parameter to train")
         for each in self.parameters:
-            each.data = each.data.contiguous()  # the fused kernel ignores strides
+            each.data = each.data.clone()  # without gaps, since the fused kernel ignores strides
         self._steps = torch.zeros((), device=self.parameters[0].device)
+        self._one = torch.ones_like(self._steps)
         self._means = [torch.zeros_like(each) for each in self.parameters]
         self._squares = [torch.zeros_like(each) for each in self.parameters]
 
     def gradients(self, loss: Tensor) -> list[Tensor]:
         """The gradient for each parameter. No `.grad` is touched."""
-        found = torch.autograd.grad(loss, self.parameters, allow_unused=True)
+        if torch.compiler.is_compiling():
+            found = torch.autograd.grad(loss, self.parameters, allow_unused=True)
+        else:  # the same call without its Python wrapper, which takes a third of the time
+            found = torch.autograd.Variable._execution_engine.run_backward(
+                (loss,), (self._one,), False, False, self.parameters, True, False
+            )
         return [
-            torch.zeros_like(parameter) if gradient is None else gradient.contiguous()
+            _laid_out_as(parameter, gradient)
             for parameter, gradient in zip(self.parameters, found, strict=True)
         ]
 
@@ -128,12 +134,22 @@ class Target(nn.Module):
     def forward(self, inputs: Any) -> Tensor:
         return self.network(inputs)
 
+    __call__ = forward  # the network runs its own hooks, and looking for ours takes time
+
     def follow(self, tau: float) -> None:
         """Move the share `tau` of the way to the source; 1 copies it."""
         with torch.no_grad():
             torch._foreach_lerp_(self._mine, self._theirs, tau)
             for mine, theirs in self._buffer_pairs:
                 mine.copy_(theirs)
+
+
+def _laid_out_as(parameter: Tensor, gradient: Tensor | None) -> Tensor:
+    if gradient is None:
+        return torch.zeros_like(parameter)
+    if gradient.stride() == parameter.stride():
+        return gradient
+    return torch.empty_like(parameter).copy_(gradient)
 
 
 def positive_or_none(name: str, value: float | None) -> float | None:

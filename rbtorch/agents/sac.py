@@ -21,9 +21,9 @@ LOG_STD_RANGE = (-20.0, 2.0)
 def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The action tanh(mean + std * noise), and its log density."""
     action = torch.addcmul(mean, log_std.exp(), noise).tanh()
-    log_normal = -0.5 * (noise * noise + math.log(2 * math.pi))
     slope = 1 + 1e-6 - action * action  # of the tanh, kept above 0
-    return action, (log_normal - log_std - slope.log()).sum(1)
+    surprise = torch.addcmul(log_std + slope.log(), noise, noise, value=0.5).sum(1)
+    return action, -0.5 * math.log(2 * math.pi) * mean.shape[1] - surprise
 
 
 def soft_value(twin_q: Tensor, log_prob: Tensor, temperature: Tensor) -> Tensor:
@@ -103,7 +103,8 @@ class SAC(DeepAgent):
     def policy(self, obs: Any) -> tuple[Tensor, Tensor]:
         """The mean and log standard deviation of the Gaussian, before the tanh."""
         mean, log_std = self.actor(obs).chunk(2, 1)
-        return mean, log_std.clamp(*LOG_STD_RANGE)
+        # hardtanh is a clamp whose gradient takes one call rather than five.
+        return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
 
     def choose(self, obs: Any) -> np.ndarray:
         mean, log_std = (each.cpu().numpy() for each in self.policy(obs))

@@ -78,8 +78,9 @@ def assert_same_state(first, second):
 
 
 @every_agent
-def test_a_saved_state_continues_bit_for_bit(name, tmp_path):
-    agent, resumed = make(name), make(name, seed=99)
+@pytest.mark.parametrize("network", [SMALL, partial(MLP, hidden=[130])], ids=["narrow", "wide"])
+def test_a_saved_state_continues_bit_for_bit(name, network, tmp_path):
+    agent, resumed = make(name, network=network), make(name, network=network, seed=99)
     train(agent, range(5))
     snapshot = agent.get_state()
     train(agent, range(5, 10))

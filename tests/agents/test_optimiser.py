@@ -41,6 +41,16 @@ def test_strided_unused_and_frozen_parameters():
     assert unused.tolist() == [1, 1] and frozen == 1
 
 
+def test_a_gradient_laid_out_unlike_its_parameter_lands_on_the_right_entries():
+    by_columns, with_gaps = (
+        nn.Parameter(torch.zeros(3, 2).T),
+        nn.Parameter(torch.zeros(2, 6)[:, ::2]),
+    )
+    slope = torch.tensor([[1.0, -1.0, -1.0], [1.0, 1.0, -1.0]])
+    Optimiser([by_columns, with_gaps], 0.1).minimise(((by_columns + with_gaps) * slope).sum())
+    assert_close([by_columns.detach(), with_gaps.detach()], [-0.1 * slope] * 2)
+
+
 def test_a_target_trails_weights_and_copies_buffers():
     source = nn.Linear(1, 1, bias=False)
     source.register_buffer("scale", torch.ones(()))
