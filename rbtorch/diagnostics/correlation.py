@@ -12,7 +12,7 @@ from rbtorch.diagnostics.series import Window
 
 #: A window must span this many correlation times for the correlation to count as known.
 MIN_CORRELATION_TIMES = 50
-_LONGEST_SPECTRAL_LAG = 2**14
+_SPECTRAL_TAPER = fade(LAGS, 2**14)
 # What the cutoff and the rounding of the fill may hide, as a share of a batch's variance.
 _HIDDEN_ERROR = 0.02
 
@@ -98,6 +98,6 @@ class Correlation:
 
 def spectrum(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies in cycles a step, from 0 to 1/2, and the power at each."""
-    dense = to_dense(values * fade(LAGS, _LONGEST_SPECTRAL_LAG))
+    dense = to_dense(values * _SPECTRAL_TAPER)
     size = max(2048, 2 ** math.ceil(math.log2(2 * len(dense))))
     return fft.rfftfreq(size), 2 * fft.rfft(dense, size).real - dense[0]

@@ -56,11 +56,14 @@ def with_tail(
     Without a tail, the area up to a later lag is that up to `cutoff` times a chi-square.
     """
     doublings = int(np.log2(max(longest / cutoff.lag, 1)))
-    lags = np.geomspace(cutoff.lag, max(longest, cutoff.lag), doublings + 1)
-    tapers = fade(LAGS, lags[:, None])
-    widths = tapers @ AREA
-    areas = tapers @ (AREA * values) / (1 - widths / rows)
-    degrees = rows / (tapers**2 @ AREA)
+    if doublings == 0:
+        return cutoff
+    lags = cutoff.lag * (longest / cutoff.lag) ** (np.arange(doublings + 1) / doublings)
+    reach = slice(np.searchsorted(LAGS, 2 * longest))
+    tapers = fade(LAGS[reach], lags[:, None])
+    widths = tapers @ AREA[reach]
+    areas = tapers @ (AREA * values)[reach] / (1 - widths / rows)
+    degrees = rows / (tapers**2 @ AREA[reach])
     noise = special.chdtri(degrees, _FALSE_TAILS) / degrees - 1
 
     end = 0

@@ -19,7 +19,13 @@ class RecentBatches:
         self.draws = 0
         self.sizes = np.zeros(0, np.int64)
         self.written = np.zeros(0, np.int64)
-        self.ids = np.zeros(0, np.int64)
+        # `ids` is a window that slides along this array, so that adding does not copy them all.
+        self._store = np.zeros(0, np.int64)
+        self._end = 0
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self._store[self._end - self.sizes.sum() : self._end]
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -27,11 +33,16 @@ class RecentBatches:
     def add(self, ids: np.ndarray, sizes: np.ndarray, written: np.ndarray) -> None:
         self.count += len(sizes)
         self.draws += len(ids)
+        if self._end + len(ids) > len(self._store):
+            old = self.ids
+            self._store, self._end = np.empty(2 * (len(old) + len(ids)), np.int64), len(old)
+            self._store[: len(old)] = old
+        self._store[self._end : self._end + len(ids)] = ids
+        self._end += len(ids)
         sizes = np.concatenate([self.sizes, sizes])[-_RECENT_BATCHES:]
         kept = max(int(np.searchsorted(np.cumsum(sizes[::-1]), _RECENT_DRAWS, side="right")), 1)
         self.sizes = sizes[-kept:]
         self.written = np.concatenate([self.written, written])[-kept:]
-        self.ids = np.concatenate([self.ids, ids])[-self.sizes.sum() :]
 
     @property
     def batch_size(self) -> int:
@@ -77,10 +88,13 @@ class RecentBatches:
         return self.ids[starts[earlier + lag] + second] - self.ids[starts[earlier] + first]
 
     def get_state(self) -> dict[str, Any]:
-        return dict(vars(self))  # The arrays are replaced, never changed.
+        # None of these arrays is ever changed, so they need no copy.
+        return {name: getattr(self, name) for name in ("count", "draws", "sizes", "written", "ids")}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in vars(self)})
+        self.count, self.draws = state["count"], state["draws"]
+        self.sizes, self.written = state["sizes"], state["written"]
+        self._store, self._end = state["ids"], len(state["ids"])
 
 
 class Reuse:

@@ -87,6 +87,6 @@ def _judge(window: Window, batch_size: float) -> Verdict:
     if differs(jumps.mean(axis=0), 0.002):
         return Verdict.DRIFTING
     median_of_chi_square = 0.455
-    if differs(np.median(jumps, axis=0) / median_of_chi_square, 0.005):
+    if differs(np.sort(jumps, axis=0)[len(jumps) // 2] / median_of_chi_square, 0.005):
         return Verdict.DOUBTFUL
     return Verdict.STEADY

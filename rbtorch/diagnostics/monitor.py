@@ -82,6 +82,14 @@ class ReplayMonitor:
 
     def observe(self, name: str, values: Any) -> None:
         """Note a live signal of one update, such as each row's TD error."""
+        if not isinstance(values, torch.Tensor):
+            values = torch.tensor(np.asarray(values, np.float64))
+        if values.numel() == 0:
+            raise ValueError(f"the live signal {name!r} needs at least one value")
+        self._observe_uncopied(name, (values.detach() if values.requires_grad else values).clone())
+
+    def _observe_uncopied(self, name: str, values: torch.Tensor) -> None:
+        """For a caller that never changes `values`: the copy is 1% of a small agent's step."""
         self._signal(name).observe(values)
 
     def observe_block(self, name: str, batch_means: Any) -> None:

@@ -38,6 +38,7 @@ class Recording:
         self._functions = functions
         self._probes: ProbeSet | None = None
         self._written = self._summed = self.first_id
+        self._unread, self._most_unread = 0, 1
         self._rows: list[dict[str, Any]] = []
         self._envs: list[np.ndarray] = []
         self._batches: list[np.ndarray] = []
@@ -47,9 +48,25 @@ class Recording:
         while self._written < buffer.written:
             self.on_rows(*buffer._stored(self._stored_block(self._written)))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy of a buffer has no listeners, so a copied monitor would hear nothing.
+        vars(self).update(state)
+        self.buffer._listeners.append(self)
+
     @property
     def rows(self) -> int:
         return self._written - self.first_id
+
+    def on_row(self) -> None:
+        self._unread += 1
+        if self._unread >= self._most_unread:
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        if self._unread:
+            ids = np.arange(self._written, self._written + self._unread)
+            self._unread = 0
+            self.on_rows(*self.buffer._stored(ids))
 
     def on_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
         probes = self._probes or self._start(fields)
@@ -69,10 +86,15 @@ class Recording:
         if envs is not None:
             self._envs.append(envs.copy())
         self._written += count
+        # Unread rows must still be stored, and must fit in this block: batches wait for them.
+        room = self.block_rows - (self._written - self._summed)
+        self._most_unread = min(room, self.buffer.capacity)
+        if room == 0:
+            self.flush()
 
     def on_batch(self, ids: np.ndarray) -> None:
         self._batches.append(ids)
-        self._written_at_batch.append(self._written)
+        self._written_at_batch.append(self._written + self._unread)
         self._waiting_draws += len(ids)
         if self._waiting_draws > _BLOCK_DRAWS:
             self.flush()
@@ -82,15 +104,19 @@ class Recording:
         for steps in self._blocks(len(ids)):
             block = ids[steps]
             written = self._written + 1 + np.arange(len(block))
-            self.on_rows(take_rows(fields, steps), None)
-            self._sum_rows()
+            self._written += len(block)
+            self._sum_rows(take_rows(fields, steps), None)
             self._sum_batches(block.ravel(), np.full(len(block), block.shape[1]), written)
             self._retire(len(block))
 
     def flush(self) -> None:
+        self.catch_up()
         new_rows = self._written - self._summed
         if new_rows:
-            self._sum_rows()
+            rows, envs = self._rows, self._envs
+            self._rows, self._envs = [], []
+            self._sum_rows(join_rows(rows), np.concatenate(envs) if envs else None)
+            self._most_unread = min(self.block_rows, self.buffer.capacity)
         if self._batches:
             batches, written = self._batches, np.array(self._written_at_batch)
             self._batches, self._written_at_batch, self._waiting_draws = [], [], 0
@@ -124,12 +150,11 @@ class Recording:
         self._probes = probes
         return probes
 
-    def _sum_rows(self) -> None:
+    def _sum_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
         assert self._probes is not None
-        values = self._probes(join_rows(self._rows))
-        envs = np.concatenate(self._envs) if self._envs else None
+        values = self._probes(fields)
         ids = np.arange(self._summed, self._written)
-        self._rows, self._envs, self._summed = [], [], self._written
+        self._summed = self._written
         self._ring[ids % len(self._ring)] = values
         for name, columns in self._probes.columns.items():
             self.inputs[name].add(values[:, columns], ids - self.first_id, envs)

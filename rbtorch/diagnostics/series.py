@@ -138,7 +138,8 @@ class Window:
         squares = products[:, :, 0] - mean * sums[:, :, 0] + np.outer(pairs[:, 0], mean**2)
         share_of_variance = squares / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
         errors = by_segment - share_of_variance @ by_component
-        return stitch(by_component.sum(axis=0)), stitch(errors)
+        stitched = stitch(np.vstack([by_component.sum(axis=0), errors]))
+        return stitched[0], stitched[1:]
 
     def neighbour_covariance(self) -> np.ndarray:
         """Each component's autocovariance at lag 1."""

@@ -22,13 +22,9 @@ class LiveSignal:
         self._means = np.zeros(0)
         self._waiting: list[torch.Tensor] = []
 
-    def observe(self, values: Any) -> None:
-        if not isinstance(values, torch.Tensor):
-            values = torch.as_tensor(np.asarray(values, np.float64))
-        if values.numel() == 0:
-            raise ValueError("a live signal needs at least one value")
-        # A copy costs less than a mean, and reading it later does not make a GPU wait now.
-        self._waiting.append((values.detach() if values.requires_grad else values).clone())
+    def observe(self, values: torch.Tensor) -> None:
+        """Take a tensor that nobody will change. Reading it later does not make a GPU wait now."""
+        self._waiting.append(values)
         if len(self._waiting) >= _BLOCK:
             self._flush()
 
@@ -49,7 +45,7 @@ class LiveSignal:
         except RuntimeError:  # The batches differ in size.
             blocks = [values[None] for values in waiting]
         for block in blocks:
-            self._append(block.cpu().double().reshape(len(block), -1).mean(dim=1).numpy())
+            self._append(block.detach().cpu().double().reshape(len(block), -1).mean(dim=1).numpy())
 
     def figures(self) -> dict[str, float | None]:
         """The mean, standard deviation and lag-1 autocorrelation of the batch means."""
