@@ -3,9 +3,10 @@
 import logging
 import uuid
 from dataclasses import dataclass, field
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from rbtorch.training.compose import add_import_paths
 from rbtorch.training.config import as_literal
@@ -23,17 +24,19 @@ _stopped: set[uuid.UUID] = set()
 class JobRunner:
     """Hydra's task function. A job's failure is recorded, not raised, so the others go on."""
 
-    #: The jobs to run, by number. Hydra launches the whole grid, and the rest are passed over.
-    names: dict[int, str]
+    #: Each job's number in the whole sweep and its name, by the name of its folder.
+    identities: dict[str, tuple[int, str]]
     group: str
     import_paths: list[str]
     launch_id: uuid.UUID = field(default_factory=uuid.uuid4)
 
     def __call__(self, cfg: DictConfig) -> None:
-        name = self.names.get(HydraConfig.get().job.num)
-        if name is None or self.launch_id in _stopped:
+        if self.launch_id in _stopped:
             return
-        folder = RunFolder(HydraConfig.get().runtime.output_dir)
+        hydra: Any = HydraConfig.get()
+        with read_write(hydra):
+            hydra.job.num, name = self.identities[hydra.sweep.subdir]
+        folder = RunFolder(hydra.runtime.output_dir)
         add_import_paths(cfg, self.import_paths)
         cfg.wandb.group = cfg.wandb.group or as_literal(self.group)
         cfg.wandb.name = cfg.wandb.name or as_literal(name)

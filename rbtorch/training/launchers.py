@@ -30,20 +30,18 @@ _RAY_ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
 @contextmanager
-def launcher_context(master: DictConfig, jobs: list[RunFolder]) -> Iterator[list[str]]:
-    """Prepare for the chosen launcher, and give any overrides that it needs."""
-    launcher = master.hydra.launcher
+def launcher_context(launcher: DictConfig, jobs: list[RunFolder]) -> Iterator[None]:
+    """Prepare for the chosen launcher, and adjust its config."""
     name = launcher._target_.rpartition(".")[2]
-    overrides = []
     with ExitStack() as stack:
         if name == "JoblibLauncher" and launcher.batch_size == "auto":
-            # Finished jobs return at once, which would make joblib hand one worker all the rest.
-            overrides.append("hydra.launcher.batch_size=1")
+            # A job that ends at once would make joblib hand one worker all the rest.
+            launcher.batch_size = 1
         if name == "RayLauncher":
             stack.enter_context(_ray(OmegaConf.to_container(launcher.ray.init, resolve=True)))
         if name in ("JoblibLauncher", "RayLauncher"):
             stack.enter_context(_stopping_jobs_first(jobs))
-        yield overrides
+        yield
 
 
 def is_worker_crash(error: Exception) -> bool:

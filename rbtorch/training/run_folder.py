@@ -41,6 +41,10 @@ class RunFolder(RunFiles):
         tree = config.model_dump() | {"resume": None, "import_paths": paths}
         _write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
 
+    def has_finished(self, config: Config) -> bool:
+        summary = self.read_summary()
+        return summary.get("status") == "finished" and summary["steps"] >= config.steps
+
     def mark_failed(self, error: str) -> None:
         """Record a failure that the run itself could not."""
         summary = {"steps": 0, "replay": {}, **self.read_summary()}

@@ -28,9 +28,8 @@ def train(
     if config.resume:
         run_folder.read_config()
     run_folder.check_can_hold(config)
-    summary = run_folder.read_summary()
-    if summary.get("status") == "finished" and summary["steps"] >= config.steps:
-        log.info(f"This run has finished already, at step {summary['steps']:,}.")
+    if run_folder.has_finished(config):
+        log.info(f"This run has finished already, at step {run_folder.read_summary()['steps']:,}.")
     else:
         from rbtorch.training.run import run  # Loads torch, so only once there is work.
 

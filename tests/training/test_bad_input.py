@@ -44,6 +44,7 @@ COUNTER = "env=gym env.id=toys:Counter-v0 log_every=20 checkpoint_every=20 warmu
         ("steps", "cannot read the override 'steps'"),
         ("steps=${nothing}", "nothing"),
         ("resume=nowhere", "not a run folder"),
+        ("-m seed=range(0)", "the sweep has no jobs"),
         ("-m batch_size=0 seed=0,1", "batch_size must be"),
         ("-m buffer.capcity=1,2", "did you mean buffer.capacity"),
     ],

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import sys
 import time
@@ -8,6 +9,10 @@ from pathlib import Path
 
 import psutil
 import pytest
+
+from rbtorch.cli import main
+from rbtorch.training.run import Run
+from rbtorch.training.run_folder import RunFolder
 
 SWEEP = (
     "-m agent=my_dqn sampler=sweeping env=scaled_cartpole buffer.capacity=30,100 seed=0,1 "
@@ -87,8 +92,6 @@ def test_every_launcher_gives_the_weights_of_a_serial_sweep(lab, tmp_path, launc
 
 
 def test_the_same_command_skips_finished_jobs_and_resumes_the_rest(lab, monkeypatch, capsys):
-    from rbtorch.training.run import Run
-
     sweep = f"{SWEEP} checkpoint_every=40"
     assert lab.command(f"{sweep} hydra.sweep.dir=whole") == 0
 
@@ -115,7 +118,9 @@ def test_the_same_command_skips_finished_jobs_and_resumes_the_rest(lab, monkeypa
     capsys.readouterr()
     assert lab.command(sweep) == 0
     assert list(Path("multirun").iterdir()) == [folder]
-    assert "[buffer.capacity=30 seed=1] Resuming from step 40" in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert "4 jobs, 1 finished already" in printed
+    assert "[buffer.capacity=30 seed=1] Resuming from step 40" in printed
     assert (folder / "0/weights.safetensors").stat().st_mtime_ns == finished_at
     assert [lab.weights(folder / j) for j in JOBS] == [lab.weights(f"whole/{j}") for j in JOBS]
 
@@ -158,9 +163,28 @@ def test_a_job_with_an_invalid_config_fails_alone(lab, capsys):
     assert [lab.summary(f"a[1]/{job}")["status"] for job in "01"] == ["failed", "finished"]
 
 
-def test_a_preset_can_be_a_sweep(lab):
-    from rbtorch.cli import main
+def test_hydras_interpolations_keep_their_values_when_only_some_jobs_run_again(lab):
+    note = "agent.note=${hydra:runtime.output_dir}/notes seed=${hydra:job.num}"
+    sweep = f"-m agent=careless env=gym env.id=CartPole-v1 steps=5 batch_size=1,2 {note}"
+    assert lab.command(f"{sweep} monitor.enabled=false") == 0
+    [folder] = Path("multirun").resolve().iterdir()
+    shutil.rmtree(folder / "1")
+    assert lab.command(f"{sweep} monitor.enabled=false") == 0
+    config = RunFolder(folder / "1").read_config()
+    assert (config.seed, config.agent["note"]) == (1, f"{folder}/1/notes")
 
+
+def test_a_moved_sweep_can_be_trained_further(lab):
+    sweep = "-m seed=0,1 monitor.enabled=false"
+    assert lab.command(f"{sweep} steps=200 hydra.sweep.dir=whole") == 0
+    assert lab.command(f"{sweep} steps=100 hydra.sweep.dir=here") == 0
+    Path("here").rename("there")
+    assert lab.command(f"{sweep} steps=200 hydra.sweep.dir=there") == 0
+    assert "Resuming from step 100" in Path("there/1/train.log").read_text()
+    assert lab.weights("there/1") == lab.weights("whole/1")
+
+
+def test_a_preset_can_be_a_sweep(lab):
     file = Path("mine/experiment/study.yaml")
     file.parent.mkdir(parents=True)
     file.write_text(
