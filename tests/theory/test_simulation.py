@@ -15,6 +15,11 @@ SAMPLERS = {
     "stratified": samplers.Stratified(),
 }
 CAPACITY, BATCH_SIZE, LAGS = 10, 4, np.arange(12)
+each_loop = pytest.mark.parametrize(
+    ("num_envs", "update_every", "updates"),
+    [(1, 1, 1), (3, 1, 1), (1, 4, 3), (2, 2, 3)],
+    ids=["plain", "vector", "bursts", "vector bursts"],
+)
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +28,7 @@ def streams():
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
-@pytest.mark.parametrize(
-    ("num_envs", "update_every", "updates"),
-    [(1, 1, 1), (3, 1, 1), (1, 4, 3), (2, 2, 3)],
-    ids=["plain", "vector", "bursts", "vector bursts"],
-)
+@each_loop
 def test_autocovariance_of_real_batches(streams, sampler, num_envs, update_every, updates):
     cadence = {"update_every": update_every, "updates": updates}
     stream = streams[:, 0] if num_envs == 1 else streams[:, :num_envs]
@@ -40,10 +41,15 @@ def test_autocovariance_of_real_batches(streams, sampler, num_envs, update_every
     assert check.verdict == "ok"
 
 
-def test_reshuffle_follows_theorem_1_but_not_lemma_4(streams):
+@each_loop
+def test_reshuffle_follows_theorem_1_but_not_lemma_4(streams, num_envs, update_every, updates):
+    cadence = {"update_every": update_every, "updates": updates}
+    stream = streams[:, 0] if num_envs == 1 else streams[:, :num_envs]
     sizes = {"capacity": CAPACITY, "batch_size": BATCH_SIZE}
     rng = np.random.default_rng(2)
-    means, ids = replay(rng, streams[:, 0], sampler=samplers.Reshuffle(), **sizes)
-    measured_law = C_Z[np.abs(ids[1:, :, None] - ids[:-1, None, :])].mean()
-    triangle = theory.batch_autocovariance(C_Z, lags=1, **sizes)
+    means, ids = replay(rng, stream, sampler=samplers.Reshuffle(), **sizes, **cadence)
+
+    steps, other_env = np.divmod(np.abs(ids[1:, :, None] - ids[:-1, None, :]), num_envs)
+    measured_law = (C_Z[steps] * (other_env == 0)).mean()
+    triangle = theory.batch_autocovariance(C_Z, lags=1, num_envs=num_envs, **sizes, **cadence)
     assert Check("", "", measured_law, lagged_products(means, [1]), triangle).verdict == "ok"
