@@ -48,6 +48,7 @@ class DeepAgent(Agent):
         super().__init__(observation_space, action_space, seed=seed, device=device)
         self.average_reward = flag("average_reward", average_reward)
         self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
+        self._watch_for_termination = self.average_reward
         self.steps = 0  # transitions so far, for exploration schedules
         self.updates = 0
         self._compiled_learn: Callable[..., dict[str, Tensor]] | None = None
@@ -74,6 +75,13 @@ class DeepAgent(Agent):
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
         vars(self)["updates"] += 1  # nn.Module's own setter takes as long as a small layer
+        if self._watch_for_termination and batch["terminated"].any():
+            self._watch_for_termination = False
+            warnings.warn(
+                "average_reward is for tasks that never end, and an episode terminated: "
+                "set env.continuing=true, or wrap the environment in rbtorch.envs.ContinuingTask",
+                stacklevel=2,
+            )
         drawn = self.draw(batch.weights.shape[0])
         if self._compiled_learn is None:
             return self.learn(batch, drawn)

@@ -1,6 +1,7 @@
 """What every deep agent promises, checked through a real buffer."""
 
 import copy
+import warnings
 from functools import partial
 
 import numpy as np
@@ -35,6 +36,7 @@ AGENTS = {
     "softmax ac": (NeuralActorCritic, CHOICE, {"average_reward": True, "actor_bound": 0.4}),
     "gaussian ac": (NeuralActorCritic, FORCE, {"tau": 0.5}),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:average_reward is for tasks that never end")
 every_agent = pytest.mark.parametrize("name", AGENTS)
 
 
@@ -274,6 +276,20 @@ def test_a_users_network_trains_reproducibly(name):
 def test_a_network_with_dropout_gets_a_warning():
     with pytest.warns(UserWarning, match="dropout"):
         make("dqn", network=lambda space, outputs: OwnNetwork(space, outputs, nn.Dropout()))
+
+
+@every_agent
+def test_only_an_average_reward_agent_warns_of_termination_and_only_once(name, recwarn):
+    agent = make(name)
+    endless = experience(agent)
+    endless["terminated"] = torch.zeros(8, dtype=torch.bool)
+    agent.update(endless)
+    assert not recwarn
+    warnings.simplefilter("always")
+    train(agent, range(2))
+    assert ["env.continuing" in str(each.message) for each in recwarn] == agent.average_reward * [
+        True
+    ]
 
 
 def test_read_only_flipped_and_plain_observations_are_accepted():
