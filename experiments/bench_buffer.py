@@ -24,7 +24,7 @@ IMAGE = (4, 84, 84)
 
 
 def adding(contender, setup):
-    rows = itertools.cycle(contender.prepare(setup.episode(seed=1)))
+    rows = itertools.cycle(contender.prepare(setup.steps(seed=1)))
     return lambda: contender.add(next(rows))
 
 
@@ -47,6 +47,7 @@ CASES = {
     Setup(1_000_000, (17,), prioritized=True): {
         "prioritized sample and update, 256 of 1M": sampling_and_updating
     },
+    Setup(100_000, (17,), num_envs=8): {"add a step of 8 environments": adding},
     Setup(100_000, (17,), n_step=3): {"sample 256 of 100k, 3-step": sampling(256)},
     Setup(20_000, IMAGE, deduplicate=True): {
         "sample 32 of 20k deduplicated images": sampling(32),

@@ -36,6 +36,7 @@ class Setup:
     prioritized: bool = False
     n_step: int | None = None
     deduplicate: bool = False
+    num_envs: int = 1
 
     @property
     def is_image(self) -> bool:
@@ -63,8 +64,18 @@ class Setup:
             "truncated": np.zeros(steps, bool),
         }
 
+    def steps(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """One episode, with an axis of environments after time if there are several."""
+        episode = self.episode(seed=seed)
+        if self.num_envs == 1:
+            return episode
+        return {
+            name: value.reshape(-1, self.num_envs, *value.shape[1:])
+            for name, value in episode.items()
+        }
+
     def fill(self) -> Iterator[dict[str, np.ndarray]]:
-        episode = self.episode()
+        episode = self.steps()
         for _ in range(self.capacity // EPISODE_STEPS):
             yield episode
 
@@ -85,6 +96,7 @@ class Rbtorch:
             setup.capacity,
             sampler=samplers.Prioritized(ALPHA, BETA) if setup.prioritized else samplers.Uniform(),
             seed=0,
+            num_envs=setup.num_envs,
             n_step=setup.n_step,
             gamma=GAMMA,
             deduplicate=setup.deduplicate,
@@ -123,20 +135,19 @@ class StableBaselines3:
             raise NotOfferedError("not offered")
         observations = gym.spaces.Box(0, 255, setup.obs_shape, setup.obs_dtype)
         arguments = (setup.capacity, observations, gym.spaces.Box(0, 1, (ACTION_FLOATS,)), "cpu")
+        self.num_envs = setup.num_envs
         if setup.n_step:
             self.buffer = sb3_buffers.NStepReplayBuffer(*arguments, n_steps=setup.n_step)
         else:
-            self.buffer = sb3_buffers.ReplayBuffer(*arguments)
-        rows = self.prepare(setup.episode())
-        for step in range(setup.capacity):
+            self.buffer = sb3_buffers.ReplayBuffer(*arguments, n_envs=setup.num_envs)
+        rows = self.prepare(setup.steps())
+        for step in range(setup.capacity // setup.num_envs):
             self.add(rows[step % len(rows)])
 
     def prepare(self, episode):
         names = ("obs", "next_obs", "action", "reward", "terminated")
-        return [
-            (*(episode[name][step : step + 1] for name in names), [{}])
-            for step in range(len(episode["obs"]))
-        ]
+        arrays = [episode[name] if self.num_envs > 1 else episode[name][:, None] for name in names]
+        return [(*step, [{}] * self.num_envs) for step in zip(*arrays, strict=True)]
 
     def add(self, row):
         self.buffer.add(*row)
@@ -209,7 +220,7 @@ class TorchRL:
     name = "TorchRL"
 
     def __init__(self, setup: Setup) -> None:
-        if setup.n_step or setup.deduplicate:
+        if setup.n_step or setup.deduplicate or setup.num_envs > 1:
             raise NotOfferedError("not measured")
         storage = torchrl_data.LazyTensorStorage(setup.capacity)
         try:

@@ -90,11 +90,14 @@ class Leaf:
             return torch.tensor(array.copy(), dtype=torch.bfloat16).view(torch.int16).numpy()
         if array.dtype == self.dtype:
             return array
-        with np.errstate(all="ignore"):
-            cast = array.astype(self.dtype)
-        lost = np.isinf(cast) & np.isfinite(array) if self.dtype.kind == "f" else cast != array
-        if not lost.any():
-            return cast
+        try:
+            with np.errstate(over="raise", invalid="ignore", under="ignore"):
+                cast = array.astype(self.dtype)
+        except FloatingPointError:
+            lost = np.isfinite(array) & (abs(array.astype(float)) > np.finfo(self.dtype).max)
+        else:
+            if self.dtype.kind == "f" or not (lost := cast != array).any():
+                return cast
         if self.provisional and array.dtype.kind == "f":
             return array
         raise ValueError(

@@ -143,6 +143,7 @@ GOOD = {
         ({"image": np.ones(1, np.uint8)}, r"'image' has shape \(1,\)"),
         ({"done": 2}, "'done' is stored as bool"),
         ({"reward": 1e300}, "'reward' is stored as float32"),
+        ({"obs": [np.inf, 1, -1e300]}, "'obs' is stored as float32, which cannot hold -1e"),
         ({"obs": np.ones(4, np.float32)}, r"'obs' has shape \(4,\), but \(3,\)"),
         ({"obs": np.ones((1, 3), np.float32)}, r"'obs' has shape \(1, 3\)"),
         ({"obs": 1.0}, r"'obs' has shape \(\)"),
