@@ -1,7 +1,5 @@
 """Building environments, agents and buffers from a config."""
 
-import sys
-from collections.abc import Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -34,32 +32,6 @@ class Seeds(NamedTuple):
         return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields)).tolist())
 
 
-def make_importable(config: Config, config_dir: str | Path | None = None) -> Config:
-    """Let Python find the modules that the config names. The result lists only their folders."""
-    searched = [*([config_dir] if config_dir else []), *config.import_paths, Path.cwd()]
-    names = [*_targets(config.model_dump()), *config.env.id.split(":")[:-1]]
-    modules = {name.partition(".")[0] for name in names} - {"rbtorch"}
-    folders = (Path(each).expanduser().resolve() for each in searched)
-    paths = [
-        str(folder)
-        for folder in dict.fromkeys(folders)
-        if any((folder / name).is_dir() or (folder / f"{name}.py").is_file() for name in modules)
-    ]
-    # At the end, so that a stray random.py cannot replace the standard library's.
-    sys.path.extend(path for path in paths if path not in sys.path)
-    return config.model_copy(update={"import_paths": paths})
-
-
-def _targets(tree: Any) -> Iterator[str]:
-    if isinstance(tree, dict):
-        if "_target_" in tree:
-            yield str(tree["_target_"])
-        tree = list(tree.values())
-    if isinstance(tree, list):
-        for value in tree:
-            yield from _targets(value)
-
-
 def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     """Call the class that `_target_` names. Its errors arrive as it raised them."""
     literal = as_literal(as_literal(node))  # Hydra resolves every value twice.
@@ -67,14 +39,7 @@ def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         # Partial, because OmegaConf would take apart arguments that look like containers.
         build = hydra.utils.instantiate(literal, _partial_=True, _convert_="all")
     except InstantiationException as error:
-        if not str(error).startswith("Error locating target"):
-            raise (error.__cause__ or error) from None
-        target = str(error).split("'")[1]
-        reason = error.__cause__ and (error.__cause__.__cause__ or error.__cause__)
-        raise ImportError(
-            f"cannot import {target}: {reason}; your own module goes in the current folder "
-            "or in --config-dir"
-        ) from error
+        raise (error.__cause__ or error) from None
     return build(*args, **kwargs)
 
 

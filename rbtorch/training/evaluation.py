@@ -16,10 +16,11 @@ from rbtorch._run_files import FORMAT_VERSION
 from rbtorch._state import atomic_write
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
-from rbtorch.training.build import Seeds, bare_finite_mdp, make_agent, make_env, make_importable
+from rbtorch.training.build import Seeds, bare_finite_mdp, make_agent, make_env
 from rbtorch.training.config import Config
 from rbtorch.training.recorder import Recorder
 from rbtorch.training.run_folder import RunFolder
+from rbtorch.training.targets import make_importable
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +125,7 @@ def save_weights(path: Path, agent: Agent) -> None:
 
 def _load(folder: RunFolder, device: str, config_dir: str | Path | None) -> tuple[Config, Agent]:
     config = folder.read_config().model_copy(update={"device": device})
-    config = make_importable(config, config_dir)
+    config = make_importable(config, folder.path, config_dir)
     if not folder.weights.exists():
         raise ValueError(f"{folder.path} has no weights: it stopped before its first checkpoint")
     with closing(make_env(config.env)) as env, torch.random.fork_rng(devices=[]):

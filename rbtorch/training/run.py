@@ -11,7 +11,7 @@ import torch
 
 from rbtorch._run_files import MANIFEST
 from rbtorch.agents import LinearActorCritic
-from rbtorch.training.build import load_buffer, make_importable
+from rbtorch.training.build import load_buffer
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config import Config
 from rbtorch.training.evaluation import Evaluator, save_weights
@@ -20,6 +20,7 @@ from rbtorch.training.messages import logging_to_file, one_line, write_report_or
 from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.signals import DeferredSignals
 from rbtorch.training.sinks import ProgressDisplay, append_metrics
+from rbtorch.training.targets import make_importable
 from rbtorch.training.wandb_sink import WandbSink
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ _EVAL_METRICS = {
 
 def run(config: Config, folder: RunFolder) -> None:
     """Train in `folder`, from its checkpoint if it has one."""
-    config = make_importable(config)
+    config = make_importable(config, folder.path)
     with ExitStack() as stack:
         stack.enter_context(_own_torch_settings(config.threads))
         # All that can be wrong with the config shows here, before anything is written.

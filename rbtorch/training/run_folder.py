@@ -32,7 +32,9 @@ class RunFolder(RunFiles):
             config = parse_config(tree)
         except ValueError as error:
             raise ValueError(f"{self.config} is not a run's config: {error}") from None
-        paths = [os.path.normpath(self.path / each) for each in config.import_paths]
+        folders = [(self.path / each).resolve() for each in config.import_paths]
+        # Code that came with a run is imported only if the user points at it.
+        paths = [str(each) for each in folders if not each.is_relative_to(self.path)]
         return config.model_copy(update={"import_paths": paths})
 
     def write_config(self, config: Config) -> None:

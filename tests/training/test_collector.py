@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from rbtorch.training.build import make_importable
 from rbtorch.training.config import parse_config
 from rbtorch.training.loop import Trainer
+from rbtorch.training.targets import make_importable
 
 MODES = ["next_step", "same_step", "disabled"]
 
