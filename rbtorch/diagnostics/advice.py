@@ -99,8 +99,9 @@ class Advice:
             f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps. "
             f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
             f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples. "
-            "This is about the variance of a batch mean, and does not promise better learning: "
-            f"a larger buffer also holds older data. {self.reason}"
+            "That is a fact about the variance of a batch mean. It promises no better learning "
+            "and is no upper limit: an agent may gain from a larger buffer for other reasons. "
+            f"{self.reason}"
         ).rstrip()
 
     def to_dict(self) -> dict[str, Any]:

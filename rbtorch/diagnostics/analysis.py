@@ -57,7 +57,8 @@ class Analysis:
         self._is_steady = self.stream.is_steady if self._is_long else self.stream.status == "ok"
 
         self.measured = self.predicted = Estimate()
-        self._holds_older_rows = False
+        #: All stored rows, if the prediction rests on fewer.
+        self._stored: Window | None = None
         #: The `C_Z` behind the prediction, on the grid of lags.
         self.input_correlation: np.ndarray | None = None
         if correlation := self.stream.correlation:
@@ -66,22 +67,19 @@ class Analysis:
                 self.measured = self._measure(correlation.variance_of_mean)
             if weights is not None:
                 self.predicted = correlation.effective_batch_size(weights, every_lag=self._is_long)
-                self._holds_older_rows = self.inputs.count < len(buffer)
-                if self._holds_older_rows:
-                    self.predicted = self._with_older_rows(self.predicted, weights)
+                if self.inputs.count < len(buffer):
+                    oldest = series.end - len(buffer)
+                    self._stored = Window(series, series.segments_until(oldest + 1) - 1)
+                    self.predicted = self._widened(self._stored, weights)
         self.stats = self._stats()
 
-    def _with_older_rows(self, predicted: Estimate, weights: np.ndarray) -> Estimate:
-        """Widen the interval to what all stored rows predict, since batches draw on them too."""
-        series = self.inputs.series
-        oldest = series.end - len(self._buffer)
-        stored = Window(series, series.segments_until(oldest + 1) - 1)
+    def _widened(self, stored: Window, weights: np.ndarray) -> Estimate:
+        """The prediction, with an interval that takes in what all stored rows predict."""
         if not stored.is_finite:
             return Estimate()
         other = Correlation(stored, self._batch_size).effective_batch_size(weights)
-        return predicted._replace(
-            low=min(other.low, predicted.low), high=max(other.high, predicted.high)
-        )
+        value, low, high = self.predicted
+        return Estimate(value, min(other.low, low), max(other.high, high))
 
     def _measure(self, variance_of_mean: float) -> Estimate:
         """`C_Z(0) / C_Y(0)`, with each variance given back what subtracting its mean took."""
@@ -157,7 +155,9 @@ class Analysis:
             faults["prioritized"] = (
                 "The sampler's choice depends on the data, so no formula applies."
             )
-        elif self._holds_older_rows and not trust_predicted:
+        elif self._stored and not self._stored.is_finite:
+            faults["non_finite"] = "Older rows, which are still stored, are NaN or infinite."
+        elif self._stored and not trust_predicted:
             faults.setdefault(
                 "drifting",
                 f"Only the last {self.inputs.count:,} of the stored rows are steady, and the "
@@ -171,7 +171,7 @@ class Analysis:
             held = f"The buffer holds {len(buffer):,} of {buffer.capacity:,} rows"
             if trust_predicted:
                 held += ", and the prediction is for that fill"
-                if self._holds_older_rows:
+                if self._stored:
                     held += f" if all were like the last {self.inputs.count:,}, which are steady"
             faults["filling"] = f"{held}. {needed}"
         elif not self._is_long and stream.drifted_earlier and self._had_time():

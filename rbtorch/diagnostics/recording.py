@@ -139,9 +139,7 @@ class Recording:
             # The row is stored already, so a caller that goes on must find the buffer usable.
             self.buffer._listeners = [each for each in self.buffer._listeners if each is not self]
             raise
-        row_bytes = sum(
-            leaf[0].nbytes for name in probes.fields for _, leaf in leaves(fields[name])
-        )
+        row_bytes = sum(leaf[0].nbytes for _, leaf in leaves(fields))
         self.block_rows = int(np.clip(_BLOCK_BYTES // max(row_bytes, 1), 1, _BLOCK_ROWS))
         self._ring = np.zeros((len(self.reuse.uses), probes.width), np.float32)
         for name, components in probes.components.items():

@@ -145,7 +145,9 @@ def _read_run(folder: Path) -> tuple[dict[str, Evidence], int, int]:
     content = read_json(path)
     with damage_named(path):
         probes, buffer = content["probes"], content["buffer"]
-        evidence = {name: Evidence.from_dict(probe["correlation"]) for name, probe in probes.items()}
+        evidence = {
+            name: Evidence.from_dict(probe["correlation"]) for name, probe in probes.items()
+        }
         batch_size = whole_number("batch_size", buffer["batch_size"], 0)
         num_envs = whole_number("num_envs", buffer["num_envs"])
     if not evidence:

@@ -1,0 +1,8 @@
+import pytest
+
+from experiments.calibration import pendulum
+
+
+@pytest.fixture(scope="session")
+def pendulum_observations():
+    return pendulum(seed=1, steps=60_000)
