@@ -36,7 +36,11 @@ def load_config(
 def resume_target(overrides: Sequence[str]) -> str | None:
     """The folder that `resume=` names, taken as typed: a path need not fit Hydra's grammar."""
     values = [each.removeprefix("resume=") for each in overrides if each.startswith("resume=")]
-    return values[-1].strip("'\"") if values and values[-1] != "null" else None
+    if not values or values[-1] == "null":
+        return None
+    if not (folder := values[-1].strip("'\"")):
+        raise ValueError("resume= needs the folder of a run")
+    return folder
 
 
 class App:

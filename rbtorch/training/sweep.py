@@ -13,7 +13,7 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
-from rbtorch._run_files import MANIFEST
+from rbtorch._run_files import MANIFEST, RunFiles
 from rbtorch.training.compose import App, resume_target
 from rbtorch.training.config import Config, as_literal
 from rbtorch.training.job import JobRunner
@@ -55,6 +55,8 @@ def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, di
 
 def _prepare(folder: Path, jobs: list[Job]) -> list[Job]:
     """Check the jobs' folders, write the manifest, and give the jobs that have work to do."""
+    if RunFiles(folder).summary.exists():
+        raise ValueError(f"{folder} holds a single run: use another folder for the sweep")
     for job in jobs:
         if isinstance(job.config, Config):
             job.folder.check_can_hold(job.config)

@@ -43,6 +43,7 @@ COUNTER = "env=gym env.id=toys:Counter-v0 log_every=20 checkpoint_every=20 warmu
         ("seed=0,1", "add -m"),
         ("steps", "cannot read the override 'steps'"),
         ("steps=${nothing}", "nothing"),
+        ("resume=", "resume= needs the folder of a run"),
         ("resume=nowhere", "not a run folder"),
         ("-m seed=range(0)", "the sweep has no jobs"),
         ("-m batch_size=0 seed=0,1", "batch_size must be"),

@@ -160,6 +160,7 @@ def test_what_would_damage_a_run_is_refused_and_changes_nothing(lab):
         lab.train("run", f"{DQN} agent.lr=0.5")
     with RunFolder("run").claimed(), pytest.raises(ValueError, match="another process"):
         lab.resume("run", "steps=100")
+    assert lab.command("-m seed=0,1 steps=5 hydra.sweep.dir=run") == 1
     assert lab.resume("run")["steps"] == 60
     assert files() == before
 
