@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import psutil
 import torch
 
@@ -28,6 +29,16 @@ def adding(contender, setup):
     return lambda: contender.add(next(rows))
 
 
+def adding_tensors(contender, setup):
+    def as_tensors(row):
+        if not isinstance(row, tuple):
+            return row
+        return tuple(torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in row)
+
+    rows = itertools.cycle(map(as_tensors, contender.prepare(setup.steps(seed=1))))
+    return lambda: contender.add(next(rows))
+
+
 def sampling(batch_size):
     return lambda contender, setup: partial(contender.sample, batch_size)
 
@@ -40,6 +51,7 @@ def sampling_and_updating(contender, setup):
 CASES = {
     Setup(1_000_000, (17,)): {
         "add one row, 17 floats": adding,
+        "add one row of torch tensors": adding_tensors,
         "sample 256 of 1M, 17 floats": sampling(256),
     },
     Setup(100_000, (4,)): {"sample 32 of 100k, 4 floats": sampling(32)},

@@ -96,7 +96,7 @@ class Rbtorch:
             setup.capacity,
             sampler=samplers.Prioritized(ALPHA, BETA) if setup.prioritized else samplers.Uniform(),
             seed=0,
-            num_envs=setup.num_envs,
+            num_envs=setup.num_envs if setup.num_envs > 1 else None,
             n_step=setup.n_step,
             gamma=GAMMA,
             deduplicate=setup.deduplicate,
@@ -131,13 +131,18 @@ class StableBaselines3:
     name = "SB3"
 
     def __init__(self, setup: Setup) -> None:
-        if setup.prioritized or setup.deduplicate:
+        if setup.prioritized:
             raise NotOfferedError("not offered")
         observations = gym.spaces.Box(0, 255, setup.obs_shape, setup.obs_dtype)
         arguments = (setup.capacity, observations, gym.spaces.Box(0, 1, (ACTION_FLOATS,)), "cpu")
         self.num_envs = setup.num_envs
         if setup.n_step:
             self.buffer = sb3_buffers.NStepReplayBuffer(*arguments, n_steps=setup.n_step)
+        elif setup.deduplicate:
+            # This shares next_obs with obs, but not frames, and loses final observations.
+            self.buffer = sb3_buffers.ReplayBuffer(
+                *arguments, optimize_memory_usage=True, handle_timeout_termination=False
+            )
         else:
             self.buffer = sb3_buffers.ReplayBuffer(*arguments, n_envs=setup.num_envs)
         rows = self.prepare(setup.steps())

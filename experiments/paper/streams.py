@@ -46,7 +46,7 @@ def replay(
     `stream` is [steps, copies] or [steps, num_envs, copies]. A row carries many independent copies
     of the process side by side, which buys precision without more calls to the buffer.
     """
-    num_envs = stream.shape[1] if stream.ndim == 3 else 1
+    num_envs = stream.shape[1] if stream.ndim == 3 else None
     buffer = TorchReplayBuffer(capacity, sampler=sampler, seed=new_seed(rng), num_envs=num_envs)
     means, ids = [], []
     for step, row in enumerate(stream):

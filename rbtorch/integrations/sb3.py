@@ -90,14 +90,17 @@ class ReplayBuffer(buffers.ReplayBuffer):
         options = deepcopy(self._options)
         #: The rows. They stay on the CPU, and each batch moves to `device`.
         self.buffer = TorchReplayBuffer(
-            self.buffer_size * self.n_envs, num_envs=self.n_envs, **options
+            self.buffer_size * self.n_envs,
+            num_envs=self.n_envs if self.n_envs > 1 else None,
+            **options,
         )
         self._attach_monitor()
 
     def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
         lead = (self.n_envs,) if self.n_envs > 1 else ()
-        timed = self.handle_timeout_termination
-        truncated = np.array([timed and info.get("TimeLimit.truncated", False) for info in infos])
+        truncated = np.zeros(self.n_envs, bool)
+        if self.handle_timeout_termination:
+            truncated[:] = [info.get("TimeLimit.truncated", False) for info in infos]
         action_dtype: Any = self._maybe_cast_dtype(self.action_space.dtype)
         self.buffer.add(
             obs=_stored_obs(obs, self.observation_space, self.obs_shape, lead),
@@ -116,7 +119,7 @@ class ReplayBuffer(buffers.ReplayBuffer):
         if env is not None:
             obs, next_obs = (_normalised(each, env) for each in (obs, next_obs))
             rewards = self._normalised_rewards(batch, env)
-        discounts = batch["discount"][:, None] if self.buffer.n_step else None
+        discounts = batch.get("discount")
         fields: Any = [obs, batch["action"], next_obs, batch["terminated"], rewards, discounts]
         if self.device.type != "cpu":
             fields = [_moved(each, self.device) for each in fields]

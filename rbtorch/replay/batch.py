@@ -16,6 +16,7 @@ class Batch(dict[str, Any]):
 
     _ids: np.ndarray
     _newest_id: int
+    _device: torch.device
     _weights: np.ndarray | None = None
     _steps: np.ndarray | None = None
 
@@ -33,22 +34,16 @@ class Batch(dict[str, Any]):
     def weights(self) -> Tensor:
         """Importance weights: ones, unless the sampler gives its own."""
         if self._weights is None:
-            return self._tensor(np.ones(len(self._any_field()), np.float32))
+            return self._tensor(np.ones(len(self._ids), np.float32))
         return self._tensor(self._weights.astype(np.float32))
 
     @cached_property
     def steps(self) -> Tensor:
         """How many steps each row's n-step window spans."""
         if self._steps is None:
-            return self._tensor(np.ones(len(self._any_field()), np.int64))
+            return self._tensor(np.ones(len(self._ids), np.int64))
         return self._tensor(self._steps)
 
-    def _any_field(self) -> Tensor:
-        value: Any = self
-        while not isinstance(value, Tensor):
-            value = next(iter(value.values() if isinstance(value, dict) else value))
-        return value
-
     def _tensor(self, array: np.ndarray) -> Tensor:
-        tensor, field = torch.from_numpy(array), self._any_field()
-        return tensor if field.is_cpu else tensor.to(field.device)
+        tensor = torch.from_numpy(array)
+        return tensor if self._device.type == "cpu" else tensor.to(self._device)

@@ -15,9 +15,10 @@ from rbtorch.replay.ids import as_ids, find_ids, real_places
 from rbtorch.replay.leaf import as_array, dtype_name
 from rbtorch.replay.listener import Listener
 from rbtorch.replay.schema import Schema, count_steps
+from rbtorch.replay.sequences import choose_sequences
 from rbtorch.replay.storage import Storage
 from rbtorch.replay.tables import PackedTable, choose_place, usable_device
-from rbtorch.replay.windows import NStep, choose_sequences, end_flags, episode_ends
+from rbtorch.replay.windows import NStep, end_flags, episode_ends
 from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
 
 Device = str | torch.device
@@ -33,7 +34,7 @@ class TorchReplayBuffer:
         seed: Seeds the buffer's own random stream.
         device: Where batches arrive.
         storage_device: Where rows are kept; `device` by default.
-        num_envs: Above 1, every field of `add` is led by an axis of this length.
+        num_envs: If given, every field of `add` is led by an axis of this length.
         n_step: Makes each sampled row a window of up to this many steps, with a "discount".
         gamma: The discount of n-step returns.
         dtypes: The dtype to store for some fields, such as `{"obs": torch.float16}`.
@@ -50,7 +51,7 @@ class TorchReplayBuffer:
         seed: int | None = None,
         device: Device = "cpu",
         storage_device: Device | None = None,
-        num_envs: int = 1,
+        num_envs: int | None = None,
         n_step: int | None = None,
         gamma: float = 0.99,
         dtypes: Mapping[str, Any] | None = None,
@@ -59,7 +60,8 @@ class TorchReplayBuffer:
         memmap_dir: StrPath | None = None,
     ) -> None:
         self.capacity = whole_number("capacity", capacity)
-        self.num_envs = whole_number("num_envs", num_envs)
+        self._env_axis = () if num_envs is None else (whole_number("num_envs", num_envs),)
+        self.num_envs = math.prod(self._env_axis)
         self.n_step = None if n_step is None else whole_number("n_step", n_step)
         self.gamma = number_in("gamma", gamma, 0, 1)
         self.sampler = Uniform() if sampler is None else sampler
@@ -101,14 +103,12 @@ class TorchReplayBuffer:
 
     def add(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in one step. `env_mask` is False for environments with no real transition."""
-        storage, fill = self._storage, self._fill
-        writer = None if storage is None or env_mask is not None else storage.row_writer
-        if writer is None or not writer.write(fill.written % fill.capacity, fields):
+        storage = self._storage
+        if storage and env_mask is None and not self._env_axis and storage.add_plain(fields):
+            for listener in self._listeners:
+                listener.on_rows(storage.newest_row(), None)
+        else:
             self._write(fields, env_mask, ())
-            return
-        fill._advance(1)
-        for listener in self._listeners:
-            listener.on_rows(self._filled().newest_row(), None)
 
     def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in many steps: as `add`, with a time axis in front of every field."""
@@ -147,14 +147,7 @@ class TorchReplayBuffer:
         count, length = whole_number("batch_size", batch_size), whole_number("length", length)
         if length > len(self):
             raise ValueError(f"a sequence of {length} is longer than the {len(self)} rows stored")
-        ids = choose_sequences(
-            storage,
-            count,
-            length,
-            lambda: self._draw(count)[1],
-            self.sampler.replacement,
-            self._rng,
-        )
+        ids = choose_sequences(storage, count, length, self.sampler, self._draw, self._rng)
         batch = self._batch(storage, ids, None)
         batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
         for listener in self._listeners:
@@ -218,17 +211,21 @@ class TorchReplayBuffer:
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy views do not survive copying, so a copy is rebuilt the way a file is loaded.
-        return saving.for_copying(self._get_state(), self.sampler, self.device, self._place)
+        ours = vars(TorchReplayBuffer(1))
+        attributes = {name: value for name, value in vars(self).items() if name not in ours}
+        state = self._get_state() | {"attributes": attributes}
+        return saving.for_copying(state, self.sampler, self.device, self._place)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TorchReplayBuffer.__init__(self, **saving.arguments_of_copy(state))
+        vars(self).update(state["attributes"])
         self._set_state(state)
 
     def _get_state(self) -> dict[str, Any]:
         return {
             "options": {
                 "capacity": self.capacity,
-                "num_envs": self.num_envs,
+                "num_envs": self.num_envs if self._env_axis else None,
                 "n_step": self.n_step,
                 "gamma": self.gamma,
                 "dtypes": self._dtypes,
@@ -260,7 +257,7 @@ class TorchReplayBuffer:
         return self._storage
 
     def _write(self, fields: dict[str, Any], env_mask: Any, time_axis: tuple[int, ...]) -> None:
-        lead = time_axis if self.num_envs == 1 else (*time_axis, self.num_envs)
+        lead = time_axis + self._env_axis
         real = None if env_mask is None else real_places(env_mask, lead)
         storage = self._storage
         schema = Schema.learn(fields, lead, self._dtypes) if storage is None else storage.schema
@@ -309,7 +306,7 @@ class TorchReplayBuffer:
         if self._moves_batches:
             tensors = [tensor.to(self.device) for tensor in tensors]
         batch = Batch(storage.schema.nest(tensors))
-        batch._ids, batch._newest_id = ids, self._fill.written - 1
+        batch._ids, batch._newest_id, batch._device = ids, self._fill.written - 1, self.device
         if windows is not None:
             batch["discount"], batch._steps = tensors[-1], steps
         return batch

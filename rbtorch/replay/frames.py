@@ -60,8 +60,7 @@ class FramePool:
                     index = known_indices[known.index(content)]
                 except ValueError:
                     index = self._put(frame)
-                    known.append(content)
-                    known_indices.append(index)
+                    known, known_indices = [*known, content], [*known_indices, index]
                 self._last_user[index] = row
                 indices.append(index)
                 contents.append(content)

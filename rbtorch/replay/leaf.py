@@ -87,7 +87,10 @@ class Leaf:
                 f"field {self.name!r} has shape {array.shape}, but {lead + self.shape} is expected"
             )
         if self.is_bfloat16:
-            return torch.tensor(array.copy(), dtype=torch.bfloat16).view(torch.int16).numpy()
+            rounded = torch.tensor(array.copy(), dtype=torch.bfloat16)
+            if (lost := rounded.isinf().numpy() & np.isfinite(array)).any():
+                raise self._cannot_hold(array[lost])
+            return rounded.view(torch.int16).numpy()
         if array.dtype == self.dtype:
             return array
         try:
@@ -100,9 +103,12 @@ class Leaf:
                 return cast
         if self.provisional and array.dtype.kind == "f":
             return array
-        raise ValueError(
+        raise self._cannot_hold(array[lost])
+
+    def _cannot_hold(self, values: np.ndarray) -> ValueError:
+        return ValueError(
             f"field {self.name!r} is stored as {self.dtype_name}, which cannot hold "
-            f"{array[lost].flat[0]}; choose its type with dtypes={{{self.name!r}: ...}}"
+            f"{values.flat[0]}; choose its type with dtypes={{{self.name!r}: ...}}"
         )
 
     def to_numbers(self, stored: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from rbtorch import samplers
-from rbtorch._checks import whole_number
+from rbtorch._checks import number_in, whole_number
 from rbtorch._state import FORMAT_VERSION, LazyArray, check_version, chunks
 from rbtorch.replay.frames import FramePool
 from rbtorch.replay.schema import Schema
@@ -83,11 +83,15 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
 def checked_options(state: dict[str, Any]) -> dict[str, Any]:
     """The saved buffer's arguments, once its header is seen to agree with its arrays."""
     options = {name: state["options"][name] for name in OPTIONS}
+    number_in("gamma", options["gamma"], 0, 1)
+    for name in ("capacity", "frame_stack", "num_envs", "n_step"):
+        if options[name] is not None or name in ("capacity", "frame_stack"):
+            whole_number(name, options[name])
     size = whole_number("size", state["size"], 0)
     if size > min(whole_number("written", state["written"], 0), options["capacity"]):
         raise ValueError(f"its header claims {size} rows, more than it could have held")
     if state["rows"] is not None or size:
-        _check_rows(state["rows"], whole_number("size", size), options["num_envs"])
+        _check_rows(state["rows"], whole_number("size", size), options["num_envs"] or 1)
     return options
 
 
@@ -105,7 +109,9 @@ def _check_rows(rows: dict[str, Any], size: int, num_envs: int) -> None:
                 f"but it holds {dtype} {shape}"
             )
     envs = rows["envs"]
-    if num_envs > 1 and (envs.shape != (size,) or ((envs < 0) | (envs >= num_envs)).any()):
+    if num_envs == 1 and envs is None:
+        return
+    if num_envs == 1 or envs.shape != (size,) or ((envs < 0) | (envs >= num_envs)).any():
         raise ValueError(f"its rows do not come from the {num_envs} environments that it claims")
 
 

@@ -33,7 +33,9 @@ class Schema:
                 return {key: visit(item, (*path, key)) for key, item in value.items()}
             if isinstance(value, tuple):
                 return tuple(visit(item, (*path, index)) for index, item in enumerate(value))
-            dtype = chosen.get(path_name(path), chosen.get(str(path[0])))
+            names = [path_name(path), str(path[0])]
+            names += [name.removeprefix("next_") for name in names]
+            dtype = next((chosen[name] for name in names if name in chosen), None)
             leaves.append(Leaf.learn(path, value, lead, dtype))
             return len(leaves) - 1
 
@@ -95,7 +97,7 @@ class Schema:
 def count_steps(fields: Mapping[str, Any]) -> int:
     """The length of the time axis that leads the fields of an `extend`."""
     for name, value in fields.items():
-        while isinstance(value, Mapping | tuple) and value:
+        while isinstance(value, Mapping | tuple) and not hasattr(value, "shape") and value:
             value = next(iter(value.values() if isinstance(value, Mapping) else value))
         shape = value.shape if hasattr(value, "shape") else as_array(name, value).shape
         if not shape:

@@ -16,6 +16,7 @@ from rbtorch.replay.tables import Column, PackedTable, Place
 from rbtorch.samplers import Fill
 
 LARGEST_EXACT_FLOAT32 = 2**24
+INTERRUPTS = (KeyboardInterrupt, SystemExit)
 
 
 class Storage:
@@ -55,49 +56,63 @@ class Storage:
         self._make_row_writer()
 
     def _make_row_writer(self) -> None:
-        self.row_writer = None
-        if isinstance(self.table, PackedTable) and self.streams.count == 1 and not self._coded:
-            self.row_writer = RowWriter(self.schema, self.table)
+        self._row_writer = None
+        if isinstance(self.table, PackedTable) and not self._coded:
+            self._row_writer = RowWriter(self.schema, self.table)
 
     @property
     def nbytes(self) -> int:
         pools = sum(pool.nbytes for *_, pool in self.shared)
         return self.table.nbytes + self.streams.nbytes + pools
 
-    def append(self, values: tuple[Any, ...], stream: int = 0) -> None:
-        """Write one row."""
-        fill = self.fill
-        slot = fill.written % fill.capacity
-        if self.shared:
-            values = tuple(self._share_frames(list(values), slot, stream))
-        self.table.write_row(slot, values)
-        fill._advance(1)
+    def add_plain(self, fields: dict[str, Any]) -> bool:
+        """Write one row if it needs no conversion. False, with nothing written, if it does."""
+        writer, fill = self._row_writer, self.fill
+        if writer is None:
+            return False
+        row = fill.written
+        try:
+            if not writer.write(row % fill.capacity, fields):
+                return False
+            fill._advance(1)
+        except INTERRUPTS:
+            if writer.write(row % fill.capacity, fields):
+                fill._advance(row + 1 - fill.written)
+            raise
+        return True
 
     def extend(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
-        """Write many rows, each from the environment that `envs` names."""
+        """Write rows, each from the environment that `envs` names."""
+        if not self.shared:
+            self._write_whole(values, envs)
+            return
+        for row in range(len(values[0])):
+            one = slice(row, row + 1)
+            self._share_frames([each[one] for each in values], None if envs is None else envs[one])
+
+    def _write_whole(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
+        start = self.fill.written
+        try:
+            self._write_from(start, values, envs)
+        except INTERRUPTS:
+            # Stopping half-way would leave old rows with some columns of the new ones.
+            self._write_from(start, values, envs)
+            raise
+
+    def _write_from(
+        self, start: int, values: Sequence[np.ndarray], envs: np.ndarray | None
+    ) -> None:
+        """Safe to repeat."""
         fill, count = self.fill, len(values[0])
-        if self.shared:
-            start = fill.written
-            try:
-                for row in range(count):
-                    stream = 0 if envs is None else envs[row]
-                    self.append(tuple(each[row] for each in values), stream)
-            finally:  # A pool can run out of room part-way; the rows so far stay usable.
-                if envs is not None:
-                    self.streams.link(envs[: fill.written - start])
-            return
-        if count == 1 and envs is None:
-            self.append(tuple([each[0] for each in values]))
-            return
         skipped = max(count - fill.capacity, 0)
-        slot = (fill.written + skipped) % fill.capacity
+        slot = (start + skipped) % fill.capacity
         wrap = min(count, skipped + fill.capacity - slot)
         write, slots = self.table.write, slice(slot, slot + wrap - skipped)
         for column, each in enumerate(values):
             write(column, slots, each[skipped:wrap])
             if wrap < count:
                 write(column, slice(count - wrap), each[wrap:])
-        fill._advance(count)
+        fill._advance(start + count - fill.written)
         if envs is not None:
             self.streams.link(envs)
 
@@ -115,7 +130,7 @@ class Storage:
         return values
 
     def newest_row(self) -> dict[str, Any]:
-        """The row that `row_writer` just wrote, as views led by an axis of one."""
+        """The row that `add_plain` just wrote, as views led by an axis of one."""
         slot = (self.fill.written - 1) % self.fill.capacity
         views = self.table.views  # type: ignore[union-attr]
         return dict(self.schema.nest([view[slot : slot + 1] for view in views]))
@@ -141,17 +156,21 @@ class Storage:
             stored = self._pools[leaf].gather(stored.numpy(force=True))
         return stored.view(torch.bfloat16) if self.schema.leaves[leaf].is_bfloat16 else stored
 
-    def _share_frames(self, values: list[Any], slot: int, stream: int) -> list[Any]:
-        fill = self.fill
+    def _share_frames(self, row: list[np.ndarray], env: np.ndarray | None) -> None:
+        """Write one row, with its observations in the pools."""
+        fill, stream = self.fill, 0 if env is None else int(env[0])
+        oldest, evicted = fill.oldest, []
         for *_, pool in self.shared:
             pool.reserve()
         for obs, next_obs, pool in self.shared:
-            indices = pool.store(values[obs], values[next_obs], fill.written, stream, fill.oldest)
-            values[obs], values[next_obs] = np.reshape(indices, (2, *self._columns[obs].shape))
+            indices = pool.store(row[obs], row[next_obs], fill.written, stream, oldest)
+            row[obs], row[next_obs] = np.reshape(indices, (2, 1, *self._columns[obs].shape))
             if fill.size == fill.capacity:
-                evicted = [self.table.read(leaf, np.array([slot])) for leaf in (obs, next_obs)]
-                pool.release(np.concatenate(evicted, axis=None).tolist(), fill.oldest)
-        return values
+                frames = [self.table.read(leaf, np.array([oldest])) for leaf in (obs, next_obs)]
+                evicted.append((pool, np.concatenate(frames, axis=None).tolist()))
+        self._write_whole(row, env)
+        for pool, indices in evicted:
+            pool.release(indices, oldest)
 
 
 def _shared_leaves(schema: Schema, frame_stack: int) -> list[tuple[int, int, tuple[int, ...]]]:

@@ -58,6 +58,8 @@ def _link(
     newest: np.ndarray,
 ) -> None:
     capacity = len(envs)
+    if newest[new[-1]] == written - 1:  # Linked already.
+        return
     for row in range(written - len(new), written):
         env, slot = new[row - written], row % capacity
         previous, newest[env] = newest[env], row

@@ -116,11 +116,11 @@ class PackedTable:
         self._span = {i: np.array([span]) for i, span in spans.items()}
         self._spans = np.array(sorted(spans.values()), np.int64).reshape(-1, 2)
         self._batch_shape: tuple[int, ...] | None = None
-        self._records = self.packed.view(self._record_type(()))[:, 0]
+        records = self.packed.view(self._record_type(()))[:, 0]
         self.views: list[np.ndarray] = [
             np.ndarray((len(self.packed), *shape), dtype, self._large[i][0])
             if i in self._large
-            else self._records[str(i)]
+            else records[str(i)]
             for i, (dtype, shape) in enumerate(self._columns)
         ]
 
@@ -134,13 +134,6 @@ class PackedTable:
             "itemsize": self.packed.shape[1] * count,
         }
         return np.dtype(record)
-
-    def write_row(self, slot: int, values: tuple[Any, ...]) -> None:
-        if self._large:
-            for column, view in enumerate(self.views):
-                view[slot] = values[column]
-        else:
-            self._records[slot] = values
 
     def write(self, column: int, slots: Slots, values: Any) -> None:
         self.views[column][slots] = values
@@ -200,10 +193,6 @@ class TorchTable:
     @property
     def nbytes(self) -> int:
         return sum(tensor.nbytes for tensor in self._tensors)
-
-    def write_row(self, slot: int, values: Sequence[Any]) -> None:
-        for column, value in enumerate(values):
-            self.write(column, slot, value)
 
     def write(self, column: int, slots: Slots, values: Any) -> None:
         tensor = self._tensors[column]

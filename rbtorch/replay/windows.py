@@ -1,21 +1,17 @@
-"""Runs of consecutive rows within one episode: n-step returns and sequences."""
+"""Where episodes end, and n-step returns within them."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from numba import njit
 from torch import Tensor
 
-from rbtorch._state import chunks
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
 from rbtorch.replay.streams import NO_ROW
 
 END_FLAGS = ("terminated", "truncated", "done")
-# How many batches the sampler may draw before the whole sequences are searched for directly.
-SEQUENCE_ATTEMPTS = 32
 
 
 def end_flags(schema: Schema) -> list[int]:
@@ -39,9 +35,12 @@ class NStep:
 
     def __init__(self, schema: Schema, length: int, gamma: float) -> None:
         self._flags, self._rewards = end_flags(schema), schema.under("reward")
-        if not self._rewards or not self._flags:
+        ahead = [
+            i for i, leaf in enumerate(schema.leaves) if "next" in str(leaf.path[0]).split("_")
+        ]
+        if not (self._rewards and self._flags and ahead):
             raise ValueError(
-                "n_step needs the fields 'reward', 'terminated' and 'truncated', "
+                "n_step needs the fields 'reward', 'next_obs', 'terminated' and 'truncated', "
                 f"but the row has {list(schema.structure)}"
             )
         if "discount" in schema.structure:
@@ -51,7 +50,6 @@ class NStep:
                 raise ValueError(f"n_step needs {leaf.name!r} as floats, not {leaf.dtype_name}")
         self._length = length
         self._discounts = gamma ** np.arange(length + 1)
-        ahead = [i for i, leaf in enumerate(schema.leaves) if str(leaf.path[0]).startswith("next_")]
         self._from_last_row = {*self._flags, *ahead}
 
     def gather(self, storage: Storage, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
@@ -70,8 +68,11 @@ class NStep:
             else:
                 source = last_rows if index in self._from_last_row else ids
                 tensors.append(storage.gather(index, source))
-        discounts = torch.from_numpy(self._discounts[steps]).to(tensors[self._rewards[0]].dtype)
-        return [*tensors, discounts], steps
+        reward = tensors[self._rewards[0]]
+        # A column beside a column of rewards, or the two would broadcast to a square.
+        discounts = self._discounts[steps[:, None] if reward.shape[1:] == (1,) else steps]
+        dtype = torch.promote_types(reward.dtype, torch.float32)
+        return [*tensors, torch.from_numpy(discounts).to(dtype)], steps
 
 
 @njit(cache=True)
@@ -94,42 +95,3 @@ def _returns(rewards: np.ndarray, steps: np.ndarray, discounts: np.ndarray) -> n
             for part in range(rewards.shape[2]):
                 returns[window, part] += discounts[step] * rewards[window, step, part]
     return returns
-
-
-def choose_sequences(
-    storage: Storage,
-    count: int,
-    length: int,
-    draw: Callable[[], np.ndarray],
-    replacement: bool,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The ids, `[count, length]`, of whole sequences whose newest rows come from `draw`."""
-    flags = end_flags(storage.schema)
-
-    def whole(last_rows: np.ndarray) -> np.ndarray:
-        rows = storage.streams.walk(last_rows, length, forward=False)[:, 1:]
-        broken = (rows == NO_ROW) | episode_ends(storage, flags, rows)
-        return last_rows[~broken.any(axis=1)]
-
-    chosen = np.empty(0, np.int64)
-    for _ in range(SEQUENCE_ATTEMPTS):
-        found = whole(draw())
-        if not replacement:
-            found = found[~np.isin(found, chosen)]
-        if len(chosen) + len(found) > count:
-            # Some samplers order a batch by age, so its first rows are no fair share of it.
-            found = rng.permutation(found)[: count - len(chosen)]
-        chosen = np.concatenate([chosen, found])
-        if len(chosen) == count:
-            break
-    else:
-        pieces = chunks(storage.fill.oldest, storage.fill.written, 8 * length)
-        found = np.concatenate([whole(np.arange(rows.start, rows.stop)) for rows in pieces])
-        if not len(found):
-            raise ValueError(f"no episode in the buffer has {length} consecutive rows yet")
-        if not replacement:
-            found = np.setdiff1d(found, chosen)
-        missing = count - len(chosen) if replacement else min(count - len(chosen), len(found))
-        chosen = np.concatenate([chosen, rng.choice(found, missing, replace=replacement)])
-    return storage.streams.walk(chosen, length, forward=False)[:, ::-1].copy()

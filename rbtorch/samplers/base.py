@@ -24,9 +24,9 @@ class Fill:
         return self.written - self.size
 
     def _advance(self, rows: int) -> None:
+        # No call in between, so no interrupt can part the two counts.
         self.written += rows
-        if self.size < self.capacity:
-            self.size = min(self.size + rows, self.capacity)
+        self.size = self.size + rows if self.size + rows < self.capacity else self.capacity
 
 
 class Sampler(ABC):
@@ -50,6 +50,11 @@ class Sampler(ABC):
     def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray | None:
         """Importance weights for the rows just drawn; None stands for ones."""
         return None
+
+    def _chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray | None:
+        """How likely each of these ages is to be drawn, up to a factor; None if unknown."""
+        law = self.age_distribution(fill.size, batch_size)
+        return None if law is None else np.pad(law.shares(), (0, fill.size - law.size))[ages]
 
     def get_state(self) -> dict[str, Any]:
         """Whatever `draw` remembers between calls, as numbers, arrays, lists and dicts."""

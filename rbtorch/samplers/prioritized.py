@@ -49,10 +49,13 @@ class Prioritized(SlotSampler):
         return self._ages_of(self._tree.find(rng.random(batch_size)), fill)
 
     def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray:
-        masses = self._tree.get((fill.written - 1 - ages) % fill.capacity)
+        masses = self._chances(fill, ages, len(ages))
         weights = (masses[masses.argmin()] / masses) ** self.current_beta
         self._batches += 1
         return weights
+
+    def _chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray:
+        return self._tree.get((fill.written - 1 - ages) % fill.capacity)
 
     def _update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
         fill = self._fill

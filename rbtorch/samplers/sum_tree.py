@@ -18,10 +18,6 @@ class SumTree:
         self._starts = np.cumsum([0, *widths])
         self._nodes = np.zeros(self._starts[-1] + 1)
 
-    @property
-    def total(self) -> float:
-        return float(self._nodes[-1])
-
     def get(self, slots: np.ndarray) -> np.ndarray:
         return self._nodes.take(slots)
 

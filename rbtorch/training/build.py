@@ -110,7 +110,7 @@ def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
         config.buffer.capacity,
         sampler=instantiate(config.sampler),
         seed=Seeds.split(config.seed).buffer,
-        num_envs=config.env.num_envs,
+        num_envs=config.env.num_envs if config.env.num_envs > 1 else None,
         n_step=config.buffer.n_step,
         gamma=agent.gamma,
         dtypes=agent.buffer_dtypes or None,

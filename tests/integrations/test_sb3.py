@@ -151,6 +151,13 @@ def test_the_callback_reaches_sb3s_logger(tmp_path, capsys):
     assert "action/effective_batch_size" in capsys.readouterr().out
 
 
+def test_cleanrls_call_works_with_a_dict_of_infos():
+    space = spaces.Discrete(3)
+    buffer = ReplayBuffer(10, space, space, "cpu", handle_timeout_termination=False)
+    buffer.add(np.array([0]), np.array([1]), np.array([2]), np.array([0.5]), np.array([True]), {})
+    assert [each.item() for each in buffer.sample(1)[:5]] == [0, 2, 1, 1, 0.5]
+
+
 def test_the_callback_names_a_buffer_that_is_not_ours():
     with pytest.raises(ValueError, match="needs replay_buffer_class"):
         DQN("MlpPolicy", ENVS["box"](), buffer_size=10).learn(1, callback=MonitorCallback())

@@ -51,8 +51,36 @@ def test_a_reward_beyond_the_window_cannot_spoil_it():
 
 def test_vector_rewards_are_summed_apart():
     buffer = TorchReplayBuffer(4, n_step=2, gamma=0.5)
-    buffer.extend(reward=[[1, 10], [2, 20]], done=[False, False])
+    buffer.extend(reward=[[1, 10], [2, 20]], next_obs=[1, 2], done=[False, False])
     assert buffer.get([0, 1])["reward"].tolist() == [[2, 20], [2, 20]]
+
+
+@pytest.mark.parametrize("name", ["next_obs", "obs_next", "next"])
+def test_any_name_for_the_next_observation_comes_from_the_last_row(name):
+    buffer = TorchReplayBuffer(4, n_step=2)
+    buffer.extend(**{name: [1, 2]}, reward=[[0], [0]], done=[False, False])
+    batch = buffer.get([0])
+    assert (batch[name].item(), batch["discount"].shape) == (2, batch["reward"].shape)
+
+
+def test_names_that_would_give_wrong_windows_do_not_pass_in_silence():
+    with pytest.raises(ValueError, match="'next_obs'"):
+        TorchReplayBuffer(4, n_step=2).add(obs=0, obs2=1, reward=0, done=False)
+    buffer = TorchReplayBuffer(4)
+    buffer.extend(dones=[False, True, False])
+    with pytest.warns(UserWarning, match="all rows count as one episode"):
+        buffer.sample_sequences(1, 2)
+
+
+@pytest.mark.parametrize("unused_priority", [1, 100, 1e9])
+def test_sequences_follow_their_priorities_whatever_other_rows_have(unused_priority):
+    buffer = TorchReplayBuffer(10, sampler=samplers.Prioritized(alpha=1), seed=0)
+    buffer.extend(done=np.arange(10) % 5 == 4)
+    buffer.update_priorities(range(10), [unused_priority] * 10)
+    buffer.update_priorities([3, 4, 8, 9], [1, 2, 3, 4])
+    newest = np.concatenate([buffer.sample_sequences(20, 4).ids[:, -1] for _ in range(50)])
+    counts = np.unique(newest, return_counts=True)[1]
+    assert stats.chisquare(counts, [100, 200, 300, 400]).pvalue > 1e-3
 
 
 def test_sequences_after_wrap_around_stay_in_one_episode():

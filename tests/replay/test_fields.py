@@ -1,5 +1,8 @@
 """What goes in comes out, and what cannot is refused with the buffer unchanged."""
 
+import itertools
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -170,7 +173,7 @@ def test_a_refused_first_row_teaches_the_buffer_nothing():
     buffer = TorchReplayBuffer(4, n_step=2)
     with pytest.raises(ValueError, match="n_step needs the fields"):
         buffer.add(obs=1.0)
-    buffer.add(obs=[1.0, 2.0], reward=1, terminated=True)
+    buffer.add(obs=[1.0, 2.0], next_obs=[0, 0], reward=1, terminated=True)
     assert buffer.sample(1)["obs"].tolist() == [[1, 2]]
 
 
@@ -182,6 +185,72 @@ def test_extend_needs_one_time_axis_on_every_field():
         buffer.extend(obs=np.zeros((3, 2)), reward=np.zeros(2))
     buffer.extend(obs=np.zeros((0, 2)))
     assert len(buffer) == 0
+
+
+def test_a_vector_of_one_environment_has_its_axis_taken_off():
+    buffer = TorchReplayBuffer(8, num_envs=1)
+    for _ in range(2):
+        buffer.add(obs=np.zeros((1, 4), np.float32), reward=np.zeros(1), env_mask=[True])
+    assert [value.shape for value in buffer.sample(2).values()] == [(2, 4), (2,)]
+
+
+def test_a_batch_keeps_its_attributes_whatever_becomes_of_its_fields():
+    buffer = TorchReplayBuffer(2)
+    buffer.add(info={}, x=1.0)
+    batch = buffer.sample(1)
+    batch.clear()
+    assert (batch.ids.tolist(), batch.weights.tolist()) == ([0], [1])
+
+
+def test_next_obs_takes_the_dtype_chosen_for_obs():
+    buffer = TorchReplayBuffer(2, dtypes={"obs": torch.bfloat16}, deduplicate=True)
+    buffer.add(obs=1.0, next_obs=2.0)
+    assert buffer.sample(1)["next_obs"].dtype == torch.bfloat16
+    with pytest.raises(ValueError, match="'obs' is stored as bfloat16, which cannot hold 1e"):
+        buffer.add(obs=1e39, next_obs=2.0)
+
+
+@pytest.mark.parametrize("options", [{}, {"num_envs": 2}, {"deduplicate": True}])
+def test_an_interrupt_at_any_point_of_a_write_leaves_whole_rows(options):
+    lead = (2,) if "num_envs" in options else ()
+
+    def add(step):
+        image = np.full((*lead, 600), step, np.uint8)
+        buffer.add(
+            obs=image, next_obs=image + 1, time=np.full(lead, step)[()], done=image[..., 0] < 0
+        )
+
+    def interrupt_after(calls):
+        def on_event(frame, event, arg):
+            if event in ("call", "c_return") and next(counter) == calls:
+                raise KeyboardInterrupt
+
+        counter = itertools.count()
+        return on_event
+
+    for calls in itertools.count():
+        buffer = TorchReplayBuffer(4, **options)
+        for step in range(6):
+            add(step)
+        try:
+            sys.setprofile(interrupt_after(calls))
+            add(6)
+        except KeyboardInterrupt:
+            interrupted = True
+        else:
+            interrupted = False
+        finally:
+            sys.setprofile(None)
+        for _ in range(3):
+            batch = everything(buffer)
+            assert torch.equal(batch["time"], batch.ids // buffer.num_envs)
+            assert (batch["obs"] == batch["time"][:, None]).all()
+            assert (batch["next_obs"] == batch["obs"] + 1).all()
+            assert (buffer.sample_sequences(4, 2)["time"].diff() == 1).all()
+            add(buffer.written // buffer.num_envs)
+        if not interrupted:
+            break
+    assert calls > 10
 
 
 def test_vector_rows_need_an_environment_axis_and_a_boolean_mask():
@@ -229,7 +298,7 @@ def test_bad_reads_name_their_cause():
 
 def test_batches_arrive_on_the_chosen_device():
     buffer = TorchReplayBuffer(4, device="meta", storage_device="cpu", n_step=2)
-    buffer.extend(obs={"x": np.zeros((3, 2))}, reward=np.ones(3), terminated=np.zeros(3, bool))
+    buffer.extend(obs={"x": np.zeros((3, 2))}, next_obs=[1] * 3, reward=[1] * 3, done=[False] * 3)
     batch = buffer.sample(2)
     tensors = [batch["obs"]["x"], batch["reward"], batch["discount"], batch.ids, batch.weights]
     assert {tensor.device.type for tensor in tensors} == {"meta"}

@@ -130,7 +130,7 @@ class BufferMachine(RuleBasedStateMachine):
 
     @initialize(
         capacity=st.integers(3, 14),
-        num_envs=st.sampled_from([1, 1, 2, 3]),
+        num_envs=st.sampled_from([None, None, 1, 2, 3]),
         n_step=st.sampled_from([None, 1, 3]),
         sampler=st.sampled_from([*SAMPLERS, "prioritized"]),
         frame_stack=st.sampled_from([None, None, 1, STACK]),
@@ -155,7 +155,8 @@ class BufferMachine(RuleBasedStateMachine):
             memmap_dir=self.memmap_dir,
         )
         self.model = NaiveBuffer(capacity, n_step)
-        self.streams = [Stream(env, nested, frame_bytes) for env in range(num_envs)]
+        self.streams = [Stream(env, nested, frame_bytes) for env in range(num_envs or 1)]
+        self.has_env_axis = num_envs is not None
 
     def play(self, step):
         """One step's fields and mask as the buffer takes them; the model gets the real rows."""
@@ -165,7 +166,7 @@ class BufferMachine(RuleBasedStateMachine):
             mask.append(real)
             if real:
                 self.model.add(env, rows[-1])
-        return (rows[0], mask[0]) if len(rows) == 1 else (stacked(rows), mask)
+        return (stacked(rows), mask) if self.has_env_axis else (rows[0], mask[0])
 
     @rule(steps=st.lists(STEP, min_size=1, max_size=4))
     def add(self, steps):

@@ -91,6 +91,16 @@ def test_a_copy_shares_nothing_with_its_original():
     assert buffer.sample(8).weights.tolist() == [1] * 8
 
 
+def test_a_copy_of_a_subclass_keeps_its_attributes():
+    class WithGoal(TorchReplayBuffer):
+        def __init__(self, goal):
+            self.goal = goal
+            super().__init__(4, sampler=RoundRobin())
+
+    twin = copy.deepcopy(WithGoal([1, 2]))
+    assert (twin.goal, type(twin.sampler)) == ([1, 2], RoundRobin)
+
+
 def test_a_worker_process_draws_the_same_batch():
     buffer = filled(sampler=samplers.Reshuffle(), deduplicate=True)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
@@ -152,6 +162,8 @@ def test_foreign_files_are_refused(path):
         ('"shape": [20]', '"shape": [2000000000000]', "truncated, damaged"),
         ("{'tuple': []}", "{'tuple': [1000000000]}", "claims 20 rows of 'obs'"),
         ("'Uniform'", "'os.system'", "damaged"),
+        ("['gamma', 0.99]", "['gamma', 2]", "damaged: gamma"),
+        ("['num_envs', null]", "['num_envs', 2]", "damaged"),
         ("'gamma'", "'gamna'", "damaged: no entry 'gamma'"),
     ],
 )

@@ -37,7 +37,7 @@ def test_a_million_updates_leave_no_drift_and_no_empty_slot_is_found():
         tree.set(slot, mass)
     small = rng.random(70) * 1e-12
     tree.set(np.arange(70), small)
-    assert tree.total == pytest.approx(math.fsum(small), rel=1e-14, abs=0)
+    assert tree._nodes[-1] == pytest.approx(math.fsum(small), rel=1e-14, abs=0)
     assert tree.find(np.array([0, np.nextafter(1, 0), 1])).tolist() == [0, 69, 69]
 
 

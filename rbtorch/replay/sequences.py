@@ -1,0 +1,63 @@
+"""Runs of consecutive rows within one episode, for recurrent agents."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from rbtorch._state import chunks
+from rbtorch.replay.storage import Storage
+from rbtorch.replay.streams import NO_ROW
+from rbtorch.replay.windows import END_FLAGS, end_flags, episode_ends
+from rbtorch.samplers import Sampler
+
+# How many batches the sampler may draw before the whole sequences are searched for directly.
+ATTEMPTS = 16
+
+
+def choose_sequences(
+    storage: Storage,
+    count: int,
+    length: int,
+    sampler: Sampler,
+    draw: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The ids, `[count, length]`, of whole sequences whose newest rows come from `draw`."""
+    flags, fill = end_flags(storage.schema), storage.fill
+    if not flags:
+        message = f"no field is named one of {END_FLAGS}, so all rows count as one episode"
+        warnings.warn(message, stacklevel=3)
+
+    def whole(last_rows: np.ndarray) -> np.ndarray:
+        rows = storage.streams.walk(last_rows, length, forward=False)[:, 1:]
+        broken = (rows == NO_ROW) | episode_ends(storage, flags, rows)
+        return last_rows[~broken.any(axis=1)]
+
+    chosen = np.empty(0, np.int64)
+    for attempt in range(ATTEMPTS):
+        if sampler.replacement:
+            # Ever larger draws: rows that end no sequence keep their priority, and crowd a batch.
+            found = whole(draw(count << attempt // 2)[1])
+        else:
+            found = whole(draw(count)[1])
+            found = found[~np.isin(found, chosen)]
+        if len(chosen) + len(found) > count:
+            # Some samplers order a batch by age, so its first rows are no fair share of it.
+            found = rng.permutation(found)[: count - len(chosen)]
+        chosen = np.concatenate([chosen, found])
+        if len(chosen) == count:
+            break
+    else:
+        pieces = chunks(fill.oldest, fill.written, 8 * length)
+        found = np.concatenate([whole(np.arange(rows.start, rows.stop)) for rows in pieces])
+        if not len(found):
+            raise ValueError(f"no episode in the buffer has {length} consecutive rows yet")
+        if sampler.replacement:
+            chances = sampler._chances(fill, fill.written - 1 - found, count)
+            shares = chances / chances.sum() if chances is not None and chances.any() else None
+            rest = rng.choice(found, count - len(chosen), p=shares)
+        else:
+            rest = rng.permutation(np.setdiff1d(found, chosen))[: count - len(chosen)]
+        chosen = np.concatenate([chosen, rest])
+    return storage.streams.walk(chosen, length, forward=False)[:, ::-1].copy()
