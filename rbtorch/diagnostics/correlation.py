@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft, special
 
-from rbtorch.diagnostics import cutoff
+from rbtorch.diagnostics.cutoff import find_cutoff
 from rbtorch.diagnostics.estimate import Estimate, effective_size, margin
 from rbtorch.diagnostics.lags import AREA, LAGS, fade, to_dense
 from rbtorch.diagnostics.series import Window
@@ -33,12 +33,8 @@ class Correlation:
         raw, self._errors = raw / variance, errors / variance
 
         longest = min(self.rows / 20, self.rows / window.series.streams / 4)
-        self.cutoff, self._has_decayed, self.slow_share = cutoff.with_tail(
-            cutoff.by_height(raw, self._errors, longest),
-            raw,
-            longest,
-            window.followed_rows,
-            batch_size,
+        self.cutoff, self._has_decayed, self.slow_share = find_cutoff(
+            raw, self._errors, longest, window.followed_rows, batch_size
         )
         self._taper = fade(LAGS, self.cutoff)
 

@@ -51,7 +51,7 @@ def td_figures(recording: Recording, td_error: Signal | None, weights: np.ndarra
 def _td_series(recording: Recording, td_error: Signal) -> Series | None:
     buffer = recording.buffer
     first = buffer.written - min(len(buffer), _TD_ROWS)
-    errors, envs = [], []
+    errors = []
     for start in range(first, buffer.written, _ROWS_AT_ONCE):
         ids = np.arange(start, min(start + _ROWS_AT_ONCE, buffer.written))
         values = td_error(buffer.get(ids))
@@ -63,14 +63,13 @@ def _td_series(recording: Recording, td_error: Signal) -> Series | None:
                 f"td_error must give a value for each of {len(ids)} rows, "
                 f"not shape {errors[-1].shape}"
             )
-        if buffer.num_envs > 1:
-            envs.append(buffer._stored(ids)[1])
     if not errors:
         return None
     signal = np.concatenate(errors)
     components = Components(signal)
     series = Series(len(components), buffer.num_envs)
-    series.add(components(signal), np.arange(len(signal)), np.concatenate(envs) if envs else None)
+    envs = buffer._filled().streams.envs(np.arange(first, buffer.written))
+    series.add(components(signal), np.arange(len(signal)), envs)
     return series
 
 

@@ -57,8 +57,8 @@ class Predictor:
         if ages is None or not buffer.sampler.independent_batches:
             dense = np.append(to_dense(values), 0)
             known = lags[lags <= len(recent) // 2]
-            steps = (self._steps_apart(int(lag), _PAIRS_AT_A_LAG) for lag in known)
-            sums = [dense[np.minimum(apart, len(dense) - 1)].sum() for apart in steps]
+            samples = (self._steps_apart(int(lag), _PAIRS_AT_A_LAG) for lag in known)
+            sums = [dense[np.minimum(apart, len(dense) - 1)].sum() for apart in samples]
             return np.array(sums) / _PAIRS_AT_A_LAG
 
         # Batches may come in bursts, so each pair of them goes by its own number of steps.

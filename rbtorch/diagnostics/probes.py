@@ -44,9 +44,9 @@ class Components:
     """
 
     def __init__(self, example: Any) -> None:
-        rng = np.random.default_rng(0)
+        rng, signs = np.random.default_rng(0), np.array([-1, 1], np.float32)
         self._projections = {
-            path: rng.choice(np.float32([-1, 1]), (math.prod(leaf.shape[1:]), _IMAGE_PROJECTIONS))
+            path: rng.choice(signs, (math.prod(leaf.shape[1:]), _IMAGE_PROJECTIONS))
             for path, leaf in leaves(example)
             if leaf.ndim > 2 and math.prod(leaf.shape[1:]) > MAX_COMPONENTS
         }

@@ -46,7 +46,7 @@ def test_it_changes_no_batch_and_no_random_stream():
 
 @pytest.mark.parametrize(
     ("stop", "num_envs", "sampler"),
-    [(0, 1, samplers.Uniform), (30, 2, samplers.Uniform), (2500, 1, samplers.Reshuffle)],
+    [(0, None, samplers.Uniform), (30, 2, samplers.Uniform), (2500, None, samplers.Reshuffle)],
 )
 def test_a_saved_state_carries_on_exactly(stop, num_envs, sampler, tmp_path):
     buffer = TorchReplayBuffer(100, sampler=sampler(), seed=0, num_envs=num_envs)

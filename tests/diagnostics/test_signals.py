@@ -35,7 +35,7 @@ def test_a_live_signal_that_is_empty_is_refused_and_one_that_is_nan_is_left_out(
 
 @pytest.mark.parametrize("num_envs", [1, 4])
 def test_the_frozen_td_error_predicts_the_exact_batch_worth(num_envs):
-    stream = ar1(0, 8000 // num_envs, 0.8, num_envs).squeeze()
+    stream = ar1(0, 8000 // num_envs, 0.8, num_envs)
     buffer = TorchReplayBuffer(8000, seed=0, num_envs=num_envs)
     monitor, _ = replayed(stream, buffer, 512, every=500)
     monitor.measure_frozen(td_error=lambda batch: 3 * batch["obs"] - 1)

@@ -120,11 +120,11 @@ def test_a_slow_part_that_is_too_low_to_see_at_any_one_lag_still_counts():
 
 
 def test_a_slow_part_that_outlasts_the_run_leaves_a_small_buffers_figures_sound():
-    wander = ar1(1, 200_000, 0.99995)
-    stream = ar1(0, 200_000, 0.0) + np.sqrt(0.008) * wander / wander.std()
+    wander = ar1(1, 200_000, 0.99995, 8)
+    stream = ar1(0, 200_000, 0.0, 8) + np.sqrt(0.004) * wander / wander.std(axis=0)
     monitor = watch(stream, capacity=500, every=50)
     figures = assert_gives(monitor, "ok", MEASURED, PREDICTED)
-    assert figures[PREDICTED] == approx(1.008 / (1 / 16 + 0.008), rel=0.03)
+    assert figures[PREDICTED] == approx(1.004 / (1 / 16 + 0.004), rel=0.03)
     assert "changes too slowly" in monitor.to_dict()["advice"]["message"]
 
 
