@@ -22,7 +22,7 @@ def print_score(score: dict[str, Any]) -> None:
 
 
 def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, summary in summaries.items():
         score = summary.get("eval_return", summary.get("average_reward"))
         status = summary.get("status", "not started")
@@ -40,7 +40,8 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
         share = f"{reward / optimum:.2%} of " if optimum > 0 else ""
         return [("Average reward", f"{reward:.6f} (exact; {share}the optimum, {optimum:.6f})")]
     if "eval_return" in score:
-        spread = f"± {score['eval_return_std']:.3g} over {len(score['eval_returns'])} episodes"
+        count = len(score["eval_returns"])
+        spread = f"± {score['eval_return_std']:.3g} over {count} episode{'s' * (count > 1)}"
         return [("Return", f"{score['eval_return']:.5g} {spread}")]
     return []
 

@@ -137,7 +137,8 @@ class VectorCollector(Collector):
 
     def _stack(self, observations: list[Any]) -> Any:
         space = self._vector.single_observation_space
-        return concatenate(space, observations, create_empty_array(space, len(observations)))
+        out: Any = create_empty_array(space, len(observations))
+        return concatenate(space, observations, out)
 
 
 def _with_env_axis(leaf: Any) -> Any:

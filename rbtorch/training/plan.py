@@ -76,7 +76,7 @@ def _grid(app: App, master: DictConfig) -> list[list[str]]:
 def _checked(app: App, cfg: DictConfig, folder: Path) -> Config | ValueError:
     """The config as the job will see it, with `${hydra:...}` resolved for that folder."""
     cfg.hydra.runtime.output_dir = as_literal(str(folder))
-    hydra_config = HydraConfig.instance()
+    hydra_config: Any = HydraConfig.instance()
     callers = hydra_config.cfg
     hydra_config.cfg = cfg
     try:

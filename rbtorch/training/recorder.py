@@ -70,7 +70,7 @@ class Recorder(gym.Wrapper):
             return {"mdp": self._mdp.get_state()}
         actions = None
         if self._actions:
-            out = create_empty_array(self.action_space, len(self._actions))
+            out: Any = create_empty_array(self.action_space, len(self._actions))
             actions = concatenate(self.action_space, self._actions, out)
         return {
             "seeds": self._seeds.bit_generator.state,

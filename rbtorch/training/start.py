@@ -38,6 +38,7 @@ def train(
 
 
 def _new_folder() -> str:
-    if HydraConfig.initialized() and (folder := HydraConfig.get().runtime.get("output_dir")):
+    hydra: Any = HydraConfig.get() if HydraConfig.initialized() else None
+    if hydra and (folder := hydra.runtime.get("output_dir")):
         return folder
     return datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S-%f")

@@ -126,6 +126,12 @@ def test_a_project_can_move_with_its_runs_and_a_new_process_finds_its_code(lab, 
     assert lab.weights("new place/run") == lab.weights("whole")
 
 
+def test_train_from_python_makes_a_new_folder_for_each_run(lab):
+    first, second = (Path(train(lab.config("steps=5"))["folder"]) for _ in range(2))
+    assert {first, second} == set(Path("outputs").resolve().glob("*/*"))
+    assert first != second
+
+
 def test_a_terminal_gets_a_bar_and_not_lines(lab, monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):
