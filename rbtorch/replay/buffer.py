@@ -106,7 +106,7 @@ class TorchReplayBuffer:
         storage = self._storage
         if storage and env_mask is None and not self._env_axis and storage.add_plain(fields):
             for listener in self._listeners:
-                listener.on_rows(storage.newest_row(), None)
+                listener.on_row()
         else:
             self._write(fields, env_mask, ())
 
@@ -268,6 +268,8 @@ class TorchReplayBuffer:
             rows = [each[real] for each in rows]
         if not len(rows[0]):
             return
+        for listener in self._listeners:
+            listener.catch_up()
         storage = storage or self._allocate(schema)
         rows = storage.widened_for(rows)
         envs = None
@@ -329,6 +331,8 @@ class TorchReplayBuffer:
         An id of `written` or more is a row of the block itself. It needs one environment, plain
         rows on the host, a sampler that ignores the data, and `batch_size - 1` rows or more.
         """
+        for listener in self._listeners:
+            listener.catch_up()
         storage, fill = self._filled(), self._fill
         assert isinstance(storage.table, PackedTable)
         ages = self.sampler._draw_block(fill, steps, batch_size, self._rng)

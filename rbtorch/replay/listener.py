@@ -8,6 +8,12 @@ import numpy as np
 class Listener(Protocol):
     """`fields` nests NumPy arrays led by a row axis. They may alias the writer's memory."""
 
+    def on_row(self) -> None:
+        """One row was written, which the listener may read from the buffer later."""
+
+    def catch_up(self) -> None:
+        """Many rows may be overwritten next: read those that `on_row` announced now."""
+
     def on_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
         """Rows were written, in order of id; `envs` is None for a single environment."""
 

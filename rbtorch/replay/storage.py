@@ -129,12 +129,6 @@ class Storage:
                 values[index] = values[index].astype(name)
         return values
 
-    def newest_row(self) -> dict[str, Any]:
-        """The row that `add_plain` just wrote, as views led by an axis of one."""
-        slot = (self.fill.written - 1) % self.fill.capacity
-        views = self.table.views  # type: ignore[union-attr]
-        return dict(self.schema.nest([view[slot : slot + 1] for view in views]))
-
     def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """One leaf of some rows, on the host."""
         stored = self.table.read(leaf, ids)
