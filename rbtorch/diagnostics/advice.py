@@ -95,10 +95,15 @@ class Advice:
         """The advice as a paragraph."""
         if self.capacity is None or self.correlation_time is None:
             return f"No capacity can be advised for {self.signal}. {self.reason}"
+        worth = (
+            f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
+            f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples."
+        )
+        if self.batch_size == 1:
+            worth = "A batch of one row is worth one sample at any capacity."
         return (
             f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps. "
-            f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
-            f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples. "
+            f"{worth} "
             "That is a fact about the variance of a batch mean. It promises no better learning "
             "and is no upper limit: an agent may gain from a larger buffer for other reasons. "
             f"{self.reason}"

@@ -50,7 +50,7 @@ class Stream:
             else:
                 self.is_steady = True
                 if self.window.first_segment > first_segment:
-                    self.reason = f"Only the last {rows:,} rows are used: earlier ones differ."
+                    self.reason = f"Only the last {rows:,} rows are used: earlier ones may differ."
                 if self.correlation.slow_share:
                     self._note_slow_part(self.correlation.slow_share, batch_size)
 

@@ -11,6 +11,9 @@ from pytest import approx
 from experiments.calibration import ar1
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 from rbtorch._state import load_state, save_state
+from rbtorch.training import load_config
+from rbtorch.training.config import parse_config
+from rbtorch.training.loop import Trainer
 
 STREAM = ar1(0, 9000, 0.8, 2, 3)
 
@@ -107,6 +110,18 @@ def test_any_mix_of_add_and_extend_shows_it_the_same_rows_and_batches(capacity):
     outputs = monitor.get_state()["recording"]["outputs"]["x"]["moments"].sum(axis=0)[:3, 0]
     assert np.concatenate(seen[1:]).tolist() == list(range(buffer.written))
     assert outputs == approx([len(means), np.sum(means), np.sum(np.square(means))], rel=1e-12)
+
+
+def test_compiled_blocks_give_the_figures_of_single_steps():
+    metrics = []
+    for is_compiled in (True, False):
+        overrides = [f"compiled={is_compiled}", "buffer.capacity=50", "batch_size=8"]
+        trainer = Trainer(parse_config(load_config([*overrides, "agent.freeze_actor=true"])))
+        while trainer.step < 2600:
+            trainer.advance(2600, lambda: False)
+        metrics.append(trainer.monitor.metrics())
+    assert "replay/obs/effective_batch_size" in metrics[0]
+    assert metrics[0] == approx(metrics[1])
 
 
 def test_rows_that_were_there_before_it_count_as_input():
