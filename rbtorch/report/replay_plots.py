@@ -37,7 +37,7 @@ def spectrum(name: str, probe: dict[str, Any]) -> Plot | None:
         "cycles per environment step",
         "power / input variance",
         series,
-        "" if period else "No cycle stands out.",
+        "No cycle stands out." if not period and probe["correlation_time"] is not None else "",
         log_x=True,
         log_y=True,
         y_includes=(0,),

@@ -83,6 +83,8 @@ def test_the_plots_hold_the_runs_own_numbers(finished_run):
     }
     cycle = spectrum("obs", obs | {"dominant_period": 40.0})
     assert cycle.marks == {"dominant cycle, 40.0 steps": 0.025}
+    assert spectrum("obs", obs).note == "No cycle stands out."
+    assert spectrum("obs", obs | {"correlation_time": None}).note == ""  # It was not looked for.
 
 
 def test_a_withheld_figure_is_a_gap_and_not_a_line(run_copy):
