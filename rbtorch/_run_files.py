@@ -6,6 +6,8 @@ from typing import Any
 
 import yaml
 
+from rbtorch._files import check_version
+
 FORMAT_VERSION = 1
 #: The file that lists the jobs of a sweep, in its folder.
 MANIFEST = "sweep.json"
@@ -49,9 +51,5 @@ def read_json(path: Path) -> dict[str, Any]:
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise ValueError(f"{path} was not written by rbtorch: it has no format_version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this rbtorch reads "
-            f"({FORMAT_VERSION}): upgrade rbtorch"
-        )
+    check_version(path, version, FORMAT_VERSION)
     return content

@@ -1,12 +1,9 @@
 """State trees on disk: one safetensors file with versioned JSON in its header, and no pickle."""
 
-import glob
 import json
 import math
 import os
-import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,10 +12,10 @@ import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 
+from rbtorch._files import StrPath, atomic_write, check_version, damage_named
+
 FORMAT_VERSION = 1
 CHUNK_BYTES = 16 << 20
-
-StrPath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -47,26 +44,6 @@ def chunks(start: int, stop: int, row_bytes: int) -> Iterator[slice]:
     rows = max(1, CHUNK_BYTES // max(1, row_bytes))
     for first in range(start, stop, rows):
         yield slice(first, min(first + rows, stop))
-
-
-@contextmanager
-def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole and on the disk."""
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder, and a file name is needed")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    for left_by_a_kill in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
-        left_by_a_kill.unlink(missing_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def save_state(path: StrPath, state: Any, *, kind: str) -> None:
@@ -111,27 +88,9 @@ def load_state(path: StrPath, *, kind: str) -> Any:
         found, version = description["kind"], int(description["format_version"])
     if found != kind:
         raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
-    check_version(path, version)
+    check_version(path, version, FORMAT_VERSION)
     with damage_named(path):
         return _decode(description["state"], file)
-
-
-def check_version(source: StrPath, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{source} has format version {version}, newer than version {FORMAT_VERSION} "
-            "that this rbtorch reads: upgrade rbtorch"
-        )
-
-
-@contextmanager
-def damage_named(path: StrPath) -> Iterator[None]:
-    """Report a header that makes no sense as a fault of its file."""
-    try:
-        yield
-    except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
-        cause = f"no entry {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged: {cause}") from error
 
 
 def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -> Any:

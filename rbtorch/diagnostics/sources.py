@@ -12,8 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from rbtorch._checks import whole_number
+from rbtorch._files import damage_named
 from rbtorch._run_files import RunFiles, read_json
-from rbtorch._state import damage_named
 from rbtorch.diagnostics.advice import Advice, Evidence, advice_from
 from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE
 from rbtorch.diagnostics.arrays import named_series, read_arrays

@@ -16,7 +16,7 @@ except ImportError as error:
     raise ImportError('this needs Stable-Baselines3: pip install ".[sb3]"') from error
 
 from rbtorch._checks import whole_number
-from rbtorch._state import StrPath
+from rbtorch._files import StrPath
 from rbtorch.diagnostics import ReplayMonitor
 from rbtorch.replay import Batch, TorchReplayBuffer
 from rbtorch.samplers import Sampler

@@ -13,7 +13,8 @@ except ImportError as error:
     raise ImportError('this needs TorchRL: pip install ".[torchrl]"') from error
 
 from rbtorch import samplers
-from rbtorch._state import StrPath, load_state, save_state
+from rbtorch._files import StrPath
+from rbtorch._state import load_state, save_state
 
 __all__ = ["Sampler"]
 

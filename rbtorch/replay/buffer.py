@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from rbtorch._checks import number_in, whole_number
-from rbtorch._state import StrPath, damage_named, load_state, save_state
+from rbtorch._files import StrPath, damage_named
+from rbtorch._state import load_state, save_state
 from rbtorch.replay import saving
 from rbtorch.replay.batch import Batch
 from rbtorch.replay.ids import as_ids, find_ids, real_places

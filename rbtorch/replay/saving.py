@@ -8,7 +8,8 @@ import torch
 
 from rbtorch import samplers
 from rbtorch._checks import number_in, whole_number
-from rbtorch._state import FORMAT_VERSION, LazyArray, check_version, chunks
+from rbtorch._files import check_version
+from rbtorch._state import FORMAT_VERSION, LazyArray, chunks
 from rbtorch.replay.frames import FramePool
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
@@ -53,7 +54,7 @@ def for_copying(
 
 
 def arguments_of_copy(state: dict[str, Any]) -> dict[str, Any]:
-    check_version("the pickled buffer", state["format_version"])
+    check_version("the pickled buffer", state["format_version"], FORMAT_VERSION)
     sampler = rebuild_sampler(state["sampler"]) or state["own_sampler"]
     return {**state["options"], **state["place"], "sampler": sampler}
 

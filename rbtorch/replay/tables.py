@@ -14,7 +14,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from rbtorch._state import StrPath
+from rbtorch._files import StrPath
 from rbtorch.replay.gather import Recycler, copy_large_rows, split_rows
 
 # Below this size a column shares a row with the others, and one gather fetches them all.

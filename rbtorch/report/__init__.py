@@ -4,6 +4,7 @@ from pathlib import Path
 
 from jinja2 import UndefinedError
 
+from rbtorch._files import atomic_write
 from rbtorch._run_files import MANIFEST, RunFiles
 
 __all__ = ["write_report"]
@@ -29,8 +30,9 @@ def write_report(folder: str | Path) -> Path:
         cause = f"no entry {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"a file in {files.path} is damaged: {cause}") from error
     for path, text in contents.items():
-        # A folder's name can hold bytes that are not text.
-        path.write_bytes(text.encode(errors="replace"))
+        with atomic_write(path) as file:
+            # A folder's name can hold bytes that are not text.
+            file.write(text.encode(errors="replace"))
     return files.report
 
 

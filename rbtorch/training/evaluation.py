@@ -12,8 +12,8 @@ from safetensors.torch import load_file, save
 
 from rbtorch import theory
 from rbtorch._checks import whole_number
+from rbtorch._files import atomic_write
 from rbtorch._run_files import FORMAT_VERSION
-from rbtorch._state import atomic_write
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
 from rbtorch.training.build import Seeds, bare_finite_mdp, make_agent, make_env

@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from rbtorch._files import atomic_write
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
 from rbtorch.training.config import Config, experiment_settings, parse_config
 
@@ -127,7 +128,5 @@ def _relative(path: str, start: Path) -> str:
 
 
 def _write_text(path: Path, text: str) -> None:
-    from rbtorch._state import atomic_write  # Loads torch, which only reading a run need not.
-
     with atomic_write(path) as file:
         file.write(text.encode())
