@@ -88,9 +88,9 @@ class ReplayMonitor:
             raise ValueError(f"the live signal {name!r} needs at least one value")
         self._observe_uncopied(name, (values.detach() if values.requires_grad else values).clone())
 
-    def _observe_uncopied(self, name: str, values: torch.Tensor) -> None:
+    def _observe_uncopied(self, name: str, values: Any) -> None:
         """For a caller that never changes `values`: the copy is 1% of a small agent's step."""
-        self._signal(name).observe(values)
+        (self._signals.get(name) or self._signal(name)).observe(values)
 
     def observe_block(self, name: str, batch_means: Any) -> None:
         """Note a live signal of many updates at once, as its mean over each batch."""

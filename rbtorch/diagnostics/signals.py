@@ -20,10 +20,10 @@ class LiveSignal:
     def __init__(self) -> None:
         self._updates = 0
         self._means = np.zeros(0)
-        self._waiting: list[torch.Tensor] = []
+        self._waiting: list[Any] = []
 
-    def observe(self, values: torch.Tensor) -> None:
-        """Take a tensor that nobody will change. Reading it later does not make a GPU wait now."""
+    def observe(self, values: Any) -> None:
+        """Take values that nobody will change. Reading them later does not make a GPU wait now."""
         self._waiting.append(values)
         if len(self._waiting) >= _BLOCK:
             self._flush()
@@ -42,8 +42,8 @@ class LiveSignal:
             return
         try:
             blocks = [torch.stack(waiting)]
-        except RuntimeError:  # The batches differ in size.
-            blocks = [values[None] for values in waiting]
+        except (RuntimeError, TypeError):  # The batches differ in size, or are not tensors.
+            blocks = [torch.as_tensor(values)[None] for values in waiting]
         for block in blocks:
             self._append(block.detach().cpu().double().reshape(len(block), -1).mean(dim=1).numpy())
 

@@ -88,7 +88,7 @@ class Trainer:
                 raise ValueError('prioritized sampling needs a "td_error" from the agent\'s update')
             self.buffer.update_priorities(batch.ids, td_error.abs())
         if self.monitor is not None and td_error is not None:
-            self.monitor._observe_uncopied("td_error", torch.as_tensor(td_error))
+            self.monitor._observe_uncopied("td_error", td_error)
 
     def _take_compiled_steps(self, steps: int) -> None:
         recorder = self.collector.recorders[0]
