@@ -15,6 +15,7 @@ Curves = dict[str, Curve | None]
 _SPECTRAL_BANDS = 200
 _HISTOGRAM_BINS = 60
 _PAIRS = 2**17
+_AGE_BANDS = 2**16
 
 
 def probe_curves(
@@ -91,9 +92,18 @@ def buffer_curves(recording: Recording, predictor: Predictor) -> dict:
     has_one_fill = recent.written[0] - recording.first_id >= 0.9 * len(buffer)
     is_independent = buffer.sampler.ignores_data and buffer.sampler.independent_batches
     if has_one_fill and is_independent and (ages := predictor.ages()):
-        values, chances = theory.time_difference_distribution(ages=ages, lag=gap)
-        differences["predicted"] = _density(values, start, stop, chances)
+        values, chances = _time_differences(ages)
+        differences["predicted"] = _density(values + gap, start, stop, chances)
     return result
+
+
+def _time_differences(ages: theory.AgeDistribution) -> tuple[np.ndarray, np.ndarray]:
+    """Lemma 4 on bands of age: for a million single rows it would take 50 MB."""
+    band = -(-ages.size // _AGE_BANDS)
+    shares = np.add.reduceat(ages.shares(), np.arange(0, ages.size, band))
+    banded = theory.AgeDistribution(theory.Draws(0, len(shares), 1, probabilities=shares))
+    values, chances = theory.time_difference_distribution(ages=banded)
+    return values * band, chances
 
 
 def _density(values: np.ndarray, start: int, stop: int, chances: np.ndarray | None = None) -> Curve:
