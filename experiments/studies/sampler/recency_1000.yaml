@@ -1,0 +1,2 @@
+_target_: rbtorch.samplers.Recency
+half_life: 1000
