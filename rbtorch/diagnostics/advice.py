@@ -104,8 +104,8 @@ class Advice:
         return (
             f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps. "
             f"{worth} "
-            "That is a fact about the variance of a batch mean. It promises no better learning "
-            "and is no upper limit: an agent may gain from a larger buffer for other reasons. "
+            "That is a fact about the variance of a batch mean. It promises no better learning: "
+            "an agent may do best with a much larger or a much smaller buffer, so try several. "
             f"{self.reason}"
         ).rstrip()
 
