@@ -1,4 +1,4 @@
-"""Checks of numeric arguments, with errors that name the argument."""
+"""Checks of arguments, with errors that name the argument."""
 
 from numbers import Real
 from typing import Any
@@ -17,6 +17,13 @@ def number_in(name: str, value: Any, low: float, high: float, *, open_low: bool 
         interval = f"{'(' if open_low else '['}{low:g}, {high:g}]"
         raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
     return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Refuse what is merely truthy, such as a mistyped "flase" from the command line."""
+    if value not in (True, False):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
 
 
 def _is_number(value: Any) -> bool:

@@ -12,7 +12,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
-from rbtorch._checks import number_in
+from rbtorch._checks import flag, number_in
 from rbtorch.agents.actions import BoxActions, DiscreteActions
 from rbtorch.agents.base import Agent
 from rbtorch.agents.networks import Network, twins
@@ -133,7 +133,8 @@ class DeepAgent(Agent):
         if isinstance(network, nn.Module) or not callable(network):
             raise TypeError(
                 "network must be a class or function that takes (space, outputs), not "
-                f"{type(network).__name__}; in a config, give it `_partial_: true`"
+                f"{type(network).__name__}; choose one with agent/network=NAME, or give "
+                "yours `_partial_: true`"
             )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self.rng.integers(2**63)))
@@ -165,13 +166,6 @@ class DeepAgent(Agent):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.steps, self.updates = state["steps"], state["updates"]
-
-
-def flag(name: str, value: Any) -> bool:
-    """Refuse what is merely truthy, such as a mistyped "flase" from the command line."""
-    if value not in (True, False):
-        raise ValueError(f"{name} must be true or false, not {value!r}")
-    return bool(value)
 
 
 def _compile(learn: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[str, Tensor]]:

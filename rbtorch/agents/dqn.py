@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch._checks import number_in, whole_number
+from rbtorch._checks import flag, number_in, whole_number
 from rbtorch.agents.actions import DiscreteActions
-from rbtorch.agents.deep import DeepAgent, flag
+from rbtorch.agents.deep import DeepAgent
 from rbtorch.agents.networks import MLP, Network
 from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
 from rbtorch.replay import Batch

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from rbtorch._checks import number_in
+from rbtorch._checks import flag, number_in
 from rbtorch.agents.base import Agent
 from rbtorch.agents.features import OneHot, critic_features
 from rbtorch.agents.schedules import StepSize, breaches_of_assumption_5
@@ -124,7 +124,7 @@ class LinearActorCritic(Agent):
         self.w = _zeros(self.phi.size)
         self.theta = _zeros(self.psi.size, int(action_space.n))
         self.theta_bound = number_in("theta_bound", theta_bound, 0, math.inf, open_low=True)
-        self.freeze_actor = freeze_actor
+        self.freeze_actor = flag("freeze_actor", freeze_actor)
 
         # Line 3.
         self.eta_step, self.critic_step, self.actor_step = (

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rbtorch._checks import number_in
+from rbtorch._checks import flag, number_in
 from rbtorch.agents.actions import BoxActions
-from rbtorch.agents.deep import DeepAgent, flag
+from rbtorch.agents.deep import DeepAgent
 from rbtorch.agents.networks import MLP, Network
 from rbtorch.agents.optimiser import Optimiser, Target
 from rbtorch.replay import Batch

@@ -53,8 +53,7 @@ class Analysis:
         self.inputs = self.stream.window
         self.outputs = Window(recording.outputs[name], self.inputs.first_segment)
         self._is_long = has_settled and self.inputs.count >= self._wanted_rows
-        # Over many buffer lengths, both figures take in a slow part wherever it ends.
-        self._is_steady = self.stream.is_steady if self._is_long else self.stream.status == "ok"
+        self._is_steady = self.stream.status == "ok"
 
         self.measured = self.predicted = Estimate()
         #: All stored rows, if the prediction rests on fewer.

@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from rbtorch import _gym
 from rbtorch._checks import whole_number
 from rbtorch._files import damage_named
 from rbtorch._run_files import RunFiles, read_json
@@ -156,15 +156,8 @@ def _read_run(folder: Path) -> tuple[dict[str, Evidence], int, int]:
 
 
 def _make_env(env_id: str) -> gym.Env:
-    # These two families register on demand, and users should not have to know.
-    if env_id.startswith("rbtorch/"):
-        env_id = f"rbtorch.envs:{env_id}"
     try:
-        if env_id.startswith("MinAtar/") and not any("MinAtar/" in each for each in gym.registry):
-            import_module("minatar.gym").register_envs()
-        return gym.make(env_id)
-    except (gym.error.DependencyNotInstalled, ImportError) as error:
-        raise ImportError(f"{env_id} needs a package that is missing: {error}") from error
+        return _gym.make(env_id)
     except gym.error.Error as error:
         raise ValueError(
             f"{env_id!r} is neither an existing file or folder nor a Gymnasium id: {error}"

@@ -12,7 +12,7 @@ class Stream:
     """The steady recent window of a series, its correlation, and whether that can be trusted.
 
     `status` is "ok", "non_finite", "constant", "too_short" or "drifting". With "ok", `reason` may
-    hold a caveat. `is_steady` asks less: that lags far shorter than the window can be trusted.
+    hold a caveat.
     """
 
     def __init__(
@@ -22,7 +22,6 @@ class Stream:
         self.window, self.drifted_earlier = choice.window, choice.drifted_earlier
         self.correlation: Correlation | None = None
         self.status, self.reason = "ok", ""
-        self.is_steady = False
         rows = self.window.count
 
         if choice.verdict == Verdict.NON_FINITE:
@@ -48,7 +47,6 @@ class Stream:
                     f"lasts: that takes {MIN_CORRELATION_TIMES} correlation times or more."
                 )
             else:
-                self.is_steady = True
                 if self.window.first_segment > first_segment:
                     self.reason = f"Only the last {rows:,} rows are used: earlier ones may differ."
                 if self.correlation.slow_share:

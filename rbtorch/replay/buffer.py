@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from rbtorch._checks import number_in, whole_number
+from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
 from rbtorch._state import load_state, save_state
 from rbtorch.replay import saving
@@ -70,7 +70,7 @@ class TorchReplayBuffer:
         self._place = choose_place(self.device, storage_device, memmap_dir)
         self._moves_batches = not self._place.is_host or self.device.type != "cpu"
         self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
-        self._deduplicate = bool(deduplicate)
+        self._deduplicate = flag("deduplicate", deduplicate)
         self._frame_stack = whole_number("frame_stack", frame_stack)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         if not isinstance(self.sampler, Sampler):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from rbtorch._checks import flag
 from rbtorch.samplers.base import Fill, Sampler
 from rbtorch.theory import AgeDistribution, Draws
 
@@ -20,8 +21,7 @@ class Uniform(Sampler):
     replacement: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.replacement, bool):
-            raise TypeError(f"replacement must be True or False, not {self.replacement!r}")
+        self.replacement = flag("replacement", self.replacement)
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
         size = fill.size

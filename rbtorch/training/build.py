@@ -1,7 +1,5 @@
 """Building environments, agents and buffers from a config."""
 
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +9,7 @@ import numpy as np
 import torch
 from hydra.errors import InstantiationException
 
+from rbtorch import _gym
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
 from rbtorch.replay import TorchReplayBuffer
@@ -43,37 +42,37 @@ def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     return build(*args, **kwargs)
 
 
+class TaskReward(gym.Wrapper):
+    """Adds up the task's own rewards, beneath wrappers that may scale or clip them."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._unreported = 0.0
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._unreported += float(result[1])
+        return result
+
+    def take_task_reward(self) -> float:
+        reward, self._unreported = self._unreported, 0.0
+        return reward
+
+
 def make_env(config: EnvConfig) -> gym.Env:
     """One environment with the user's wrappers, still episodic if it was."""
-    if config.id.startswith("MinAtar/"):
-        _register_minatar(config.id)
     try:
-        env = gym.make(config.id, **config.kwargs)
-    except gym.error.DependencyNotInstalled as error:
-        if "mujoco" in str(error).lower():
-            raise _missing_extra(config.id, "mujoco") from error
-        raise ImportError(f"{config.id} needs a package that is missing: {error}") from error
+        env = _gym.make(config.id, **config.kwargs)
     except gym.error.Error as error:
         raise ValueError(f"unknown environment id {config.id!r}: {error}") from error
     except TypeError as error:
         reason = str(error).partition(" was raised from the environment creator")[0]
         raise ValueError(f"env.kwargs do not suit {config.id}: {reason}") from error
+    if config.wrappers:
+        env = TaskReward(env)
     for wrapper in config.wrappers:
         env = instantiate(wrapper, env)
     return env
-
-
-def _register_minatar(env_id: str) -> None:
-    if find_spec("minatar") is None:
-        raise _missing_extra(env_id, "minatar")
-    if not any(spec.namespace == "MinAtar" for spec in gym.registry.values()):
-        import_module("minatar.gym").register_envs()
-
-
-def _missing_extra(env_id: str, extra: str) -> ImportError:
-    return ImportError(
-        f'{env_id} needs the {extra} extra: install it with pip install ".[{extra}]"'
-    )
 
 
 def bare_finite_mdp(env: gym.Env) -> FiniteMDP | None:

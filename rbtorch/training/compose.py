@@ -120,7 +120,7 @@ class App:
         known = flatten(OmegaConf.to_container(cfg))  # type: ignore[arg-type]
         message = unknown_key_message(key, list(known))
         if key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra.")):
-            message += f"; to pass an argument that the YAML does not list, write +{key}=..."
+            message += f"; if the class takes such an argument, write +{key}=..."
         return message
 
 

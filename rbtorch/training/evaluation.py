@@ -66,6 +66,11 @@ class Evaluator:
         self._max_steps = config.eval.max_steps
         self._warned_of_cut = False
         self._env = Recorder(make_env(config.env), self._seed, config.env.id)
+        if self._env.has_wrapper_attr("obs_rms"):
+            log.warning(
+                "NormalizeObservation's statistics are neither saved nor shared with evaluation, "
+                "so scores will be wrong: normalise inside the network instead."
+            )
         self._mdp = bare_finite_mdp(self._env.env)
         self.is_exact = self._mdp is not None
         if mdp := self._mdp:
@@ -93,16 +98,14 @@ class Evaluator:
 
     def _play(self, agent: Agent, seed: int) -> float:
         obs, _ = self._env.reset(seed=seed)
-        total = 0.0
         for _ in range(self._max_steps):
-            obs, reward, terminated, truncated, _ = self._env.step(agent.act(obs))
-            total += reward
+            obs, _, terminated, truncated, _ = self._env.step(agent.act(obs))
             if terminated or truncated:
-                return total
+                return self._env.episode_return
         if not self._warned_of_cut:
             log.warning(f"An evaluation episode was cut at eval.max_steps={self._max_steps}.")
             self._warned_of_cut = True
-        return total
+        return self._env.episode_return
 
     def close(self) -> None:
         self._env.close()

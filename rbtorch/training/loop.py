@@ -80,6 +80,9 @@ class Trainer:
     def _update(self) -> None:
         batch = self.buffer.sample(self.config.batch_size)
         results = self.agent.update(batch)
+        if not isinstance(results, dict):
+            name = type(self.agent).__name__
+            raise TypeError(f"{name}.update must return a dict of what to log, not {results!r}")
         self.updates += 1
         self._latest_updates.append(results)
         td_error = results.get("td_error")
@@ -101,7 +104,9 @@ class Trainer:
         self.updates += steps
         self.collector.total_reward += float(rewards.sum())
         self._latest_updates.clear()
-        self._latest_updates.append({"td_error": td_errors[-_UPDATES_AVERAGED:]})
+        self._latest_updates.append(
+            {"td_error": td_errors[-_UPDATES_AVERAGED:], "eta": agent.eta.clone()}
+        )
         if self.monitor is not None:
             self.monitor.observe_block("td_error", td_errors)
 
@@ -111,12 +116,10 @@ class Trainer:
             return "compiled=false"
         if reason := why_not_compiled(self.agent, self.collector.recorders[0].env, self.buffer):
             return reason
-        if config.env.num_envs > 1:
-            return "there are several environments"
         if config.env.wrappers:
             return "the environment has wrappers"
         if (config.update_every, config.updates) != (1, 1):
-            return "it makes exactly one update a step"
+            return "the kernel needs update_every=1 and updates=1"
         return None
 
     def _use_buffer(self, buffer: TorchReplayBuffer) -> None:

@@ -35,14 +35,20 @@ class Recorder(gym.Wrapper):
         self._copy_action = _copier(env.action_space, "the agent chose an action")
         self._episode_seed = 0
         self._actions: list[Any] = []
-        self._return = 0.0
+        #: In the task's own rewards, whatever wrappers have made of them.
+        self.episode_return = 0.0
+        self._task_reward: Callable[[], float] | None = None
+        if env.has_wrapper_attr("take_task_reward"):
+            self._task_reward = env.get_wrapper_attr("take_task_reward")
         self._length = 0
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         self._episode_seed = int(self._seeds.integers(2**31)) if seed is None else seed
         obs, info = self.env.reset(seed=self._episode_seed, options=options)
         self.obs = self._copy_obs(obs)
-        self._actions, self._return, self._length = [], 0.0, 0
+        self._actions, self.episode_return, self._length = [], 0.0, 0
+        if self._task_reward:  # A wrapper may have stepped while it reset.
+            self._task_reward()
         return self.obs, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -54,10 +60,10 @@ class Recorder(gym.Wrapper):
         if not math.isfinite(reward):
             raise FloatingPointError(f"{self._name} returned a reward of {reward}")
         self.obs = self._copy_obs(obs)
-        self._return += reward
+        self.episode_return += self._task_reward() if self._task_reward else reward
         self._length += 1
         if terminated or truncated:
-            self.finished.append((self._return, self._length))
+            self.finished.append((self.episode_return, self._length))
         return self.obs, reward, bool(terminated), bool(truncated), info
 
     def refresh(self) -> None:
@@ -97,7 +103,7 @@ class Recorder(gym.Wrapper):
 
     def _fingerprint(self) -> list[Any]:
         flat = np.asarray(spaces.flatten(self.observation_space, self.obs))
-        return [self._length, self._return, hashlib.sha256(flat.tobytes()).hexdigest()]
+        return [self._length, self.episode_return, hashlib.sha256(flat.tobytes()).hexdigest()]
 
 
 def _copier(space: gym.Space, source: str) -> Callable[[Any], Any]:

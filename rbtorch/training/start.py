@@ -29,7 +29,10 @@ def train(
         run_folder.read_config()
     run_folder.check_can_hold(config)
     if run_folder.has_finished(config):
-        log.info(f"This run has finished already, at step {run_folder.read_summary()['steps']:,}.")
+        log.info(
+            f"This run has finished already, at step {run_folder.read_summary()['steps']:,}: "
+            "raise steps to go on, or use rbtorch evaluate to score it again."
+        )
     else:
         from rbtorch.training.run import run  # Loads torch, so only once there is work.
 

@@ -13,7 +13,7 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
-from rbtorch._run_files import MANIFEST, RunFiles
+from rbtorch._run_files import MANIFEST, RunFiles, read_json
 from rbtorch.training.compose import App, resume_target
 from rbtorch.training.config import Config, as_literal
 from rbtorch.training.job import JobRunner
@@ -60,6 +60,13 @@ def _prepare(folder: Path, jobs: list[Job]) -> list[Job]:
     for job in jobs:
         if isinstance(job.config, Config):
             job.folder.check_can_hold(job.config)
+    if (folder / MANIFEST).exists():
+        listed = {entry["folder"] for entry in read_json(folder / MANIFEST)["jobs"]}
+        if left_out := sorted(listed - {job.subdir for job in jobs}):
+            raise ValueError(
+                f"{folder} holds a sweep with more jobs ({', '.join(left_out[:5])}): run all of "
+                "them, continue one with resume=, or use another folder"
+            )
     entries = [
         {"folder": job.subdir, "name": job.name, "varied": job.varied, "overrides": job.overrides}
         for job in jobs

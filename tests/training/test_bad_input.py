@@ -39,6 +39,7 @@ COUNTER = "env=gym env.id=toys:Counter-v0 log_every=20 checkpoint_every=20 warmu
         ("agent._target_=nowhere.Agent", "cannot import nowhere.Agent"),
         ("sampler=prioritized sampler.alpha=-1", "alpha"),
         ("sampler=prioritized compiled=true", "compiled=true is not possible.*Prioritized"),
+        ("agent.freeze_actor=no", "freeze_actor must be true or false"),
         ("device=abacus", "device=abacus cannot be used"),
         ("seed=0,1", "add -m"),
         ("steps", "cannot read the override 'steps'"),

@@ -122,7 +122,7 @@ def test_a_project_can_move_with_its_runs_and_a_new_process_finds_its_code(lab, 
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout.splitlines()[0])["eval_return"] == 10
+    assert json.loads(done.stdout.splitlines()[0])["eval_return"] == 5
     assert lab.weights("new place/run") == lab.weights("whole")
 
 
@@ -157,3 +157,29 @@ def test_every_preset_runs(lab, preset):
         summary = lab.train("run", overrides)
         assert (summary["status"], summary["updates"]) == ("finished", 2)
         assert np.isfinite(summary.get("eval_return", summary.get("average_reward")))
+
+
+def test_returns_are_the_tasks_own_whatever_a_wrapper_does_to_rewards(lab):
+    summary = lab.train("run", "agent=dqn env=scaled_cartpole warmup=150 steps=150 log_every=0")
+    [line] = lab.metrics("run")
+    assert line["train/reward"] == 0.5
+    assert line["train/episode_return"] == line["train/episode_length"]
+    plain = lab.train("plain", "agent=dqn env=gym env.id=CartPole-v1 warmup=150 steps=150")
+    assert summary["eval_return"] == plain["eval_return"]
+
+
+def test_normalised_observations_get_a_warning(lab, caplog):
+    wrappers = "env.wrappers=[{_target_:gymnasium.wrappers.NormalizeObservation}]"
+    lab.train("run", f"agent=dqn {CARTPOLE} {wrappers}")
+    assert "normalise inside the network" in caplog.text
+
+
+def test_the_compiled_path_logs_the_average_reward_estimate(lab):
+    assert lab.train("run", "steps=300")["compiled"]
+    eta = load_file("run/weights.safetensors")["eta"].item()
+    assert lab.metrics("run")[-1]["agent/eta"] == pytest.approx(eta)
+
+
+def test_a_window_that_takes_in_early_learning_gives_no_figure(lab):
+    stats = lab.train("run", "steps=36000 monitor.enabled=true")["replay"]["obs"]
+    assert (stats["status"], stats["effective_batch_size"]) == ("drifting", None)
