@@ -56,9 +56,9 @@ class FramePool:
                 self._stack, *self.frame.shape
             ):
                 content = frame.tobytes()
-                try:
+                if content in known:
                     index = known_indices[known.index(content)]
-                except ValueError:
+                else:
                     index = self._put(frame)
                     known, known_indices = [*known, content], [*known_indices, index]
                 self._last_user[index] = row

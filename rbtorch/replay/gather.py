@@ -1,7 +1,9 @@
 """Copying scattered rows out of host memory, as fast as the memory allows."""
 
+import math
 import weakref
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -93,6 +95,12 @@ def copy_large_rows(rows: np.ndarray, ids: np.ndarray, target: np.ndarray) -> No
             copy_bytes(target, row * width + whole, source, start, width - whole)
 
 
+def aligned(allocate: Callable[..., np.ndarray], nbytes: int) -> np.ndarray:
+    """Bytes that start on a cache line, so that no copy of a line touches two."""
+    block = allocate(nbytes + CACHE_LINE, np.uint8)
+    return block[-block.ctypes.data % CACHE_LINE :][:nbytes]
+
+
 class Recycler:
     """Lends blocks for large batches, and reuses a block once its batch is garbage.
 
@@ -114,7 +122,7 @@ class Recycler:
                 del self._loans[index]
                 break
         else:
-            block = np.empty(shape, dtype)
+            block = np.ndarray(shape, dtype, aligned(np.empty, math.prod(shape) * dtype.itemsize))
         lent = block.view()
         if block.nbytes <= self.LARGEST_KEPT_BYTES:
             self._loans.append((block, weakref.ref(lent)))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath
-from rbtorch.replay.gather import Recycler, copy_large_rows, split_rows
+from rbtorch.replay.gather import Recycler, aligned, copy_large_rows, split_rows
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
 LARGEST_PACKED_BYTES = 512
@@ -219,7 +219,7 @@ class TorchTable:
 def _allocate(rows: int, row_bytes: int, memmap_dir: Path | None) -> Tensor:
     if memmap_dir is None:
         # NumPy asks the kernel for huge pages and torch does not; they speed up random reads.
-        return torch.from_numpy(np.zeros((rows, row_bytes), np.uint8))
+        return torch.from_numpy(aligned(np.zeros, rows * row_bytes).reshape(rows, row_bytes))
     # The file has no name, so it goes with the process however that ends.
     with tempfile.TemporaryFile(dir=memmap_dir) as file:
         if hasattr(os, "posix_fallocate"):
