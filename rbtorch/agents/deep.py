@@ -170,13 +170,21 @@ class DeepAgent(Agent):
 
 def _compile(learn: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[str, Tensor]]:
     """Forward, backward and optimiser as one graph, called from C++ rather than Python."""
-    from torch._dynamo import config  # takes seconds, so only on request
+    # These imports take seconds, so they happen only on request.
+    from torch._dynamo import config
+    from torch._inductor import cpp_builder
 
     if not hasattr(config, "trace_autograd_ops"):
         raise ValueError(
             f"torch_compile needs a torch that traces autograd.grad, such as 2.13, "
             f"not {torch.__version__}"
         )
+    try:
+        cpp_builder.get_cpp_compiler()
+    except RuntimeError:
+        raise ValueError(
+            "torch_compile needs a C++ compiler: install g++, or name one in CXX"
+        ) from None
     compiled = torch.compile(learn, options={"cpp_wrapper": True})
     return config.patch(trace_autograd_ops=True)(compiled)
 

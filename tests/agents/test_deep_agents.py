@@ -251,11 +251,18 @@ def test_each_finds_the_best_action_of_a_bandit(name):
 def test_learn_traces_as_one_graph_with_the_same_result(name, monkeypatch):
     # Generating C++ takes a minute, so this stops at the graph that it would be made from.
     trace = torch.compile
+    monkeypatch.setattr("torch._inductor.cpp_builder.get_cpp_compiler", lambda: "unused")
     monkeypatch.setattr(torch, "compile", lambda f, **_: trace(f, backend="eager", fullgraph=True))
     eager, compiled = make(name), make(name, torch_compile=True)
     with torch._dynamo.config.patch(recompile_limit=2):  # TD3 has two kinds of update
         assert_close(train(compiled, range(4)), train(eager, range(4)), rtol=1e-4, atol=1e-5)
     assert_close(compiled.state_dict(), eager.state_dict(), rtol=1e-4, atol=1e-5)
+
+
+def test_compiling_without_a_compiler_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torch._inductor.config.cpp.cxx", ("no-such-compiler",))
+    with pytest.raises(ValueError, match=r"needs a C\+\+ compiler"):
+        make("dqn", torch_compile=True)
 
 
 class OwnNetwork(nn.Sequential):
