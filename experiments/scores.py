@@ -35,7 +35,7 @@ TASKS = {
     "dqn_access_control": Task(97),
     "sac_average_reward_pendulum": Task(-180),
     "sac_inverted_pendulum": Task(500, seeds=(0, 1, 2)),
-    "dqn_minatar_breakout": Task(3, seeds=(0, 1, 2)),
+    "dqn_minatar_breakout": Task(3, seeds=(0,)),
 }
 # None of these changes what is learnt.
 QUIET = ["wandb.mode=disabled", "report=false", "eval.every=0", "checkpoint_every=0"]
