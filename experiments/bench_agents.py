@@ -51,6 +51,7 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
     from rbtorch.training import load_config
     from rbtorch.training.config import parse_config
     from rbtorch.training.loop import Trainer
+    from rbtorch.training.run import MIN_STEPS_BETWEEN_REPLAY_METRICS
 
     settings = [f"agent={case.agent}", "env=gym", f"env.id={case.env}", "update_every=1"]
     settings += [f"agent.network.hidden=[{case.width},{case.width}]", f"warmup={WARMUP}"]
@@ -68,7 +69,7 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
             if trainer.monitor is not None and trainer.step % FROZEN_EVERY == 0:
                 trainer.monitor.measure_frozen(td_error=agent.td_error, gradient=agent.gradient)
             if trainer.step % LOG_EVERY == 0:
-                trainer.take_metrics()
+                trainer.take_metrics(replay=trainer.step % MIN_STEPS_BETWEEN_REPLAY_METRICS == 0)
 
     return train
 
@@ -111,7 +112,7 @@ def serve(name: str, case: Case, pipe: Connection) -> None:
         pipe.send(time.process_time() - started)
 
 
-def race(case: Case, names: list[str], turns: int) -> dict[str, list[float]]:
+def race(case: Case, names: list[str], turns: int, untimed: int = WARMUP) -> dict[str, list[float]]:
     """Each contender's seconds in each turn."""
     context = multiprocessing.get_context("spawn")
     pipes, workers = {}, []
@@ -120,7 +121,7 @@ def race(case: Case, names: list[str], turns: int) -> dict[str, list[float]]:
         workers.append(context.Process(target=serve, args=(name, case, far_end)))
         workers[-1].start()
         far_end.close()  # so that a worker's crash ends our wait
-        pipes[name].send(WARMUP + case.steps_a_turn)
+        pipes[name].send(untimed + case.steps_a_turn)
     for pipe in pipes.values():
         pipe.recv()
     seconds: dict[str, list[float]] = {name: [] for name in names}
@@ -160,12 +161,14 @@ def print_row(cells: list[str]) -> None:
 def monitor_share() -> None:
     # Short turns, so that both see the same machine. Sums, because the monitor works in blocks.
     case = CASES["dqn64"]._replace(steps_a_turn=50)
-    seconds = race(case, ["rbtorch", "rbtorch, no monitor"], turns=600)
-    on, off = seconds.values()
-    periods = [slice(start, start + 100) for start in range(0, 600, 100)]
-    shares = [100 * (1 - sum(off[period]) / sum(on[period])) for period in periods]
+    shares = []
+    # Two processes that do the same work can differ by a few percent, so take several pairs.
+    for _ in range(6):
+        on, off = race(case, ["rbtorch", "rbtorch, no monitor"], 200, FROZEN_EVERY).values()
+        shares.append(100 * (1 - sum(off) / sum(on)))
     error = statistics.stdev(shares) / len(shares) ** 0.5
     print(f"\nThe monitor takes {statistics.mean(shares):.1f}% ± {error:.1f} of DQN's step time.")
+    print("In each pair of processes:", ", ".join(f"{share:.1f}%" for share in shares))
 
 
 def main() -> None:

@@ -86,11 +86,11 @@ class ReplayMonitor:
             values = torch.tensor(np.asarray(values, np.float64))
         if values.numel() == 0:
             raise ValueError(f"the live signal {name!r} needs at least one value")
-        self._observe_uncopied(name, (values.detach() if values.requires_grad else values).clone())
+        self._observe_uncopied(name, [values.detach().clone()])
 
-    def _observe_uncopied(self, name: str, values: Any) -> None:
-        """For a caller that never changes `values`: the copy is 1% of a small agent's step."""
-        (self._signals.get(name) or self._signal(name)).observe(values)
+    def _observe_uncopied(self, name: str, updates: list[Any]) -> None:
+        """The values of several updates, from a caller that never changes them."""
+        self._signal(name).observe(updates)
 
     def observe_block(self, name: str, batch_means: Any) -> None:
         """Note a live signal of many updates at once, as its mean over each batch."""

@@ -41,7 +41,8 @@ class Recording:
         self._unread, self._most_unread = 0, 1
         self._rows: list[dict[str, Any]] = []
         self._envs: list[np.ndarray] = []
-        self._batches: list[np.ndarray] = []
+        self._waiting_ids = np.empty(_BLOCK_DRAWS, np.int64)
+        self._batch_sizes: list[int] = []
         self._written_at_batch: list[int] = []
         self._waiting_draws = 0
 
@@ -93,11 +94,16 @@ class Recording:
             self.flush()
 
     def on_batch(self, ids: np.ndarray) -> None:
-        self._batches.append(ids)
-        self._written_at_batch.append(self._written + self._unread)
-        self._waiting_draws += len(ids)
-        if self._waiting_draws > _BLOCK_DRAWS:
+        size = len(ids)
+        if self._waiting_draws + size > _BLOCK_DRAWS:
             self.flush()
+            if size > len(self._waiting_ids):
+                self._waiting_ids = np.empty(size, np.int64)
+        # Copied, since thousands of small live arrays slow the allocator for the agent too.
+        start, self._waiting_draws = self._waiting_draws, self._waiting_draws + size
+        self._waiting_ids[start : start + size] = ids
+        self._batch_sizes.append(size)
+        self._written_at_batch.append(self._written + self._unread)
 
     def on_block(self, fields: dict[str, Any], ids: np.ndarray) -> None:
         self.flush()
@@ -117,10 +123,11 @@ class Recording:
             self._rows, self._envs = [], []
             self._sum_rows(join_rows(rows), np.concatenate(envs) if envs else None)
             self._most_unread = min(self.block_rows, self.buffer.capacity)
-        if self._batches:
-            batches, written = self._batches, np.array(self._written_at_batch)
-            self._batches, self._written_at_batch, self._waiting_draws = [], [], 0
-            self._sum_batches(np.concatenate(batches), np.array(list(map(len, batches))), written)
+        if self._batch_sizes:
+            ids = self._waiting_ids[: self._waiting_draws]
+            sizes, written = np.array(self._batch_sizes), np.array(self._written_at_batch)
+            self._batch_sizes, self._written_at_batch, self._waiting_draws = [], [], 0
+            self._sum_batches(ids, sizes, written)
         self._retire(new_rows)
 
     def _blocks(self, count: int) -> list[slice]:

@@ -10,7 +10,7 @@ from scipy import fft
 from rbtorch.diagnostics.estimate import curve, number
 
 _KEPT_UPDATES = 4096
-_BLOCK = 256
+_BLOCK = 50
 _MIN_UPDATES = 100
 
 
@@ -22,9 +22,9 @@ class LiveSignal:
         self._means = np.zeros(0)
         self._waiting: list[Any] = []
 
-    def observe(self, values: Any) -> None:
+    def observe(self, updates: list[Any]) -> None:
         """Take values that nobody will change. Reading them later does not make a GPU wait now."""
-        self._waiting.append(values)
+        self._waiting += updates
         if len(self._waiting) >= _BLOCK:
             self._flush()
 

@@ -22,7 +22,7 @@ from rbtorch.training.config import Config
 log = logging.getLogger(__name__)
 
 #: `advance` comes back after this many steps, so that progress can be shown.
-_STEPS_A_SLICE = 250
+_STEPS_A_SLICE = 100
 #: A compiled block draws all its batches at once; this bounds their memory.
 _DRAWS_A_BLOCK = 2**18
 #: A logged loss is the mean over this many of the latest updates.
@@ -51,6 +51,7 @@ class Trainer:
         #: Time spent in `advance`: no evaluation, logging, checkpoints or compiling by Numba.
         self.seconds = 0.0
         self._latest_updates: deque[dict[str, Any]] = deque(maxlen=_UPDATES_AVERAGED)
+        self._td_errors: list[torch.Tensor] = []
         self._logged_step = 0
 
     def advance(self, until: int, should_stop: Callable[[], bool]) -> None:
@@ -76,6 +77,10 @@ class Trainer:
             bursts_due = self.step // every - max(before, warmup) // every
             for _ in range(bursts_due * burst):
                 self._update()
+        if self.monitor is not None and self._td_errors:
+            # Handed over together, since even a call at each update shows in a small agent's time.
+            self.monitor._observe_uncopied("td_error", self._td_errors)
+            self._td_errors = []
 
     def _update(self) -> None:
         batch = self.buffer.sample(self.config.batch_size)
@@ -91,7 +96,7 @@ class Trainer:
                 raise ValueError('prioritized sampling needs a "td_error" from the agent\'s update')
             self.buffer.update_priorities(batch.ids, td_error.abs())
         if self.monitor is not None and td_error is not None:
-            self.monitor._observe_uncopied("td_error", td_error)
+            self._td_errors.append(td_error)
 
     def _take_compiled_steps(self, steps: int) -> None:
         recorder = self.collector.recorders[0]
@@ -127,8 +132,8 @@ class Trainer:
         self._prioritized = isinstance(buffer.sampler, Prioritized)
         self.monitor = diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
 
-    def take_metrics(self) -> dict[str, float]:
-        """What happened since the last call."""
+    def take_metrics(self, *, replay: bool) -> dict[str, float]:
+        """What happened since the last call, and with `replay` the monitor's figures."""
         metrics: dict[str, float] = {"train/updates": self.updates}
         if steps := self.step - self._logged_step:
             metrics["train/reward"] = self.collector.total_reward / steps
@@ -142,7 +147,7 @@ class Trainer:
             mean = torch.cat([value.detach().reshape(-1) for value in values]).float().mean()
             metrics[f"agent/{name}"] = mean.item()
         self._latest_updates.clear()
-        if self.monitor is not None:
+        if replay and self.monitor is not None:
             metrics.update(self.monitor.metrics())
         return metrics
 

@@ -25,6 +25,8 @@ from rbtorch.training.wandb_sink import WandbSink
 
 log = logging.getLogger(__name__)
 
+#: Working them out takes as long as ten updates of a small network.
+MIN_STEPS_BETWEEN_REPLAY_METRICS = 2000
 #: The metric under which each of the evaluator's figures is logged.
 _EVAL_METRICS = {
     "eval_return": "eval/return",
@@ -57,6 +59,9 @@ class Run:
     ) -> None:
         self.config, self.folder, self.trainer, self.evaluator = config, folder, trainer, evaluator
         self.log_every = _interval(config.log_every, config.steps, times=100)
+        self.replay_every = self.log_every
+        if config.log_every == "auto":
+            self.replay_every *= -(-MIN_STEPS_BETWEEN_REPLAY_METRICS // self.log_every)
         evaluations = 100 if evaluator.is_exact else 10
         self.eval_every = _interval(config.eval.every, config.steps, times=evaluations)
         self.checkpoint_every = _interval(config.checkpoint_every, config.steps, times=10)
@@ -129,7 +134,7 @@ class Run:
                     self._measure_frozen()
                 evaluate = self._due(self.eval_every, before)
                 if evaluate or self._due(self.log_every, before):
-                    progress.note(self._log_metrics(evaluate))
+                    progress.note(self._log_metrics(evaluate, self._due(self.replay_every, before)))
                 progress.show(trainer.step)
                 if signals.pending() or self._due(self.checkpoint_every, before):
                     self._checkpoint()
@@ -147,9 +152,9 @@ class Run:
             with torch.random.fork_rng(devices=[]):
                 monitor.measure_frozen(td_error=agent.td_error, gradient=agent.gradient)
 
-    def _log_metrics(self, evaluate: bool) -> dict[str, float]:
+    def _log_metrics(self, evaluate: bool, replay: bool) -> dict[str, float]:
         self.trainer.check_parameters()
-        metrics = {"step": self.trainer.step, **self.trainer.take_metrics()}
+        metrics = {"step": self.trainer.step, **self.trainer.take_metrics(replay=replay)}
         if evaluate:
             score = self.evaluator.score(self.trainer.agent)
             self.score = {**score, "eval_step": self.trainer.step} if score else {}
