@@ -34,15 +34,22 @@ class Batch(dict[str, Any]):
     def weights(self) -> Tensor:
         """Importance weights: ones, unless the sampler gives its own."""
         if self._weights is None:
-            return self._tensor(np.ones(len(self._ids), np.float32))
+            return self._ones(np.float32)
         return self._tensor(self._weights.astype(np.float32))
 
     @cached_property
     def steps(self) -> Tensor:
         """How many steps each row's n-step window spans."""
         if self._steps is None:
-            return self._tensor(np.ones(len(self._ids), np.int64))
+            return self._ones(np.int64)
         return self._tensor(self._steps)
+
+    def _ones(self, dtype: type) -> Tensor:
+        if hasattr(self, "_ids"):
+            return self._tensor(np.ones(len(self._ids), dtype))
+        # Built by hand, to give an agent rows that came from no buffer.
+        reward = self["reward"]
+        return torch.from_numpy(np.ones(len(reward), dtype)).to(reward.device)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(array)
