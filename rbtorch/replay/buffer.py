@@ -152,7 +152,7 @@ class TorchReplayBuffer:
         batch = self._batch(storage, ids, None)
         batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
         for listener in self._listeners:
-            listener.on_batch(ids[:, -1].copy())
+            listener.on_batch(ids[:, -1])
         return batch
 
     def get(self, ids: Any) -> Batch:

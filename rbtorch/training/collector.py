@@ -1,6 +1,5 @@
 """Collectors: they step environments and write each real transition to the buffer."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +8,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from rbtorch.agents import Agent
+from rbtorch.diagnostics.trees import map_leaves
 from rbtorch.envs import ContinuingTask
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.training.build import make_env
@@ -40,8 +40,8 @@ class Collector:
     def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
         """Act once in every environment, and return the number of rows written."""
         env, obs = self.envs[0], self.recorders[0].obs
-        actions, extras = agent.collect(_map_leaves(_with_env_axis, obs), step, warmup)
-        action = _map_leaves(_without_env_axis, actions)
+        actions, extras = agent.collect(map_leaves(_with_env_axis, obs), step, warmup)
+        action = map_leaves(_without_env_axis, actions)
         next_obs, reward, terminated, truncated, _ = env.step(action)
         buffer.add(
             obs=obs,
@@ -50,7 +50,7 @@ class Collector:
             next_obs=next_obs,
             terminated=terminated,
             truncated=truncated,
-            **(extras and _map_leaves(_without_env_axis, extras)),
+            **(extras and map_leaves(_without_env_axis, extras)),
         )
         self.total_reward += float(reward)
         if terminated or truncated:
@@ -147,11 +147,3 @@ def _with_env_axis(leaf: Any) -> Any:
 
 def _without_env_axis(leaf: Any) -> Any:
     return leaf[0]
-
-
-def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, dict):
-        return {key: _map_leaves(function, value) for key, value in tree.items()}
-    if isinstance(tree, tuple):
-        return tuple(_map_leaves(function, value) for value in tree)
-    return function(tree)

@@ -150,8 +150,8 @@ def test_its_memory_does_not_grow():
             monitor.observe("loss", 0.0)
         monitor.metrics()
         sizes.append(len(pickle.dumps(monitor.get_state())))
-        # Beside its state it holds scratch arrays of bounded size.
-        assert len(pickle.dumps(monitor)) < 2 * sizes[0] + 2**20
+        # Beside its state it holds a fixed scratch array of 2**16 ids.
+        assert len(pickle.dumps(monitor)) < 2 * sizes[0] + 8 * 2**16
     assert sizes[2] == approx(sizes[0], rel=0.01)
 
 
