@@ -14,7 +14,7 @@ from rbtorch.diagnostics import advise
 from rbtorch.report import write_report
 from rbtorch.training import evaluate, load_config, train
 
-V1 = Path(__file__).parent / "fixtures" / "v1"
+V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 
 
 @pytest.fixture
