@@ -49,9 +49,9 @@ PEERS = {"SB3": "stable_baselines3", "SBX": "sbx"}
 
 def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
     from rbtorch.training import load_config
-    from rbtorch.training.config import parse_config
+    from rbtorch.training.config.keys import parse_config
+    from rbtorch.training.lifecycle import MIN_STEPS_BETWEEN_REPLAY_METRICS
     from rbtorch.training.loop import Trainer
-    from rbtorch.training.run import MIN_STEPS_BETWEEN_REPLAY_METRICS
 
     settings = [f"agent={case.agent}", "env=gym", f"env.id={case.env}", "update_every=1"]
     settings += [f"agent.network.hidden=[{case.width},{case.width}]", f"warmup={WARMUP}"]

@@ -148,12 +148,12 @@ def main() -> int:
     results = [
         print_table(
             f"Effective batch size over 300,000 steps (target: within {TOLERANCE:.0%})",
-            ["Stream", "N", "K", "Measured", "Predicted", "Plain NumPy"],
+            ["SteadyPart", "N", "K", "Measured", "Predicted", "Plain NumPy"],
             agreement_lines(fresh),
         ),
         print_table(
             f"Advice for K = 32, tried on a fresh stream (target: within {TOLERANCE:.0%})",
-            ["Stream", "Capacity", "Promised", "Found"],
+            ["SteadyPart", "Capacity", "Promised", "Found"],
             advice_lines(sources, fresh),
         ),
         print_table(

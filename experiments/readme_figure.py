@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from rbtorch.report.headline import headline
 from rbtorch.report.plots import draw, plot_style
 from rbtorch.report.replay_plots import autocorrelation
-from rbtorch.report.runs import Run
+from rbtorch.report.run_reader import Run
 from rbtorch.report.training_plots import learning_curve
 
 DEFAULT_OUTPUT = Path(__file__).parents[1] / "docs" / "figures" / "default-run.png"

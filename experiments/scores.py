@@ -15,8 +15,8 @@ from contextlib import closing
 from typing import NamedTuple
 
 from rbtorch.training import load_config, train
-from rbtorch.training.build import make_env
-from rbtorch.training.config import parse_config
+from rbtorch.training.config.build import make_env
+from rbtorch.training.config.keys import parse_config
 
 
 class Task(NamedTuple):

@@ -1,5 +1,6 @@
 """Checks of arguments, with errors that name the argument."""
 
+import math
 from numbers import Real
 from typing import Any
 
@@ -17,6 +18,10 @@ def number_in(name: str, value: Any, low: float, high: float, *, open_low: bool 
         interval = f"{'(' if open_low else '['}{low:g}, {high:g}]"
         raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
     return float(value)
+
+
+def positive_or_none(name: str, value: float | None) -> float | None:
+    return None if value is None else number_in(name, value, 0, math.inf, open_low=True)
 
 
 def flag(name: str, value: Any) -> bool:

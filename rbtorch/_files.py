@@ -33,6 +33,11 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: StrPath, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="replace"))  # A folder's name can hold any bytes.
+
+
 def check_version(source: StrPath, version: int, newest: int) -> None:
     if version > newest:
         raise ValueError(

@@ -7,3 +7,5 @@ os.environ.update(
     WANDB_ERROR_REPORTING="false",
     RAY_USAGE_STATS_ENABLED="0",
 )
+
+pytest_plugins = ["tests.lab"]

@@ -11,9 +11,9 @@ from experiments.paper import plots
 from experiments.paper.checks import REPEATS, Check
 from experiments.paper.runs import CREEPING, Run
 from rbtorch import theory
-from rbtorch.agents.features import random_binary
 from rbtorch.agents.linear_ac import Parameters
-from rbtorch.agents.schedules import StepSize
+from rbtorch.agents.parts.linear_features import random_binary
+from rbtorch.agents.parts.step_sizes import StepSize
 from rbtorch.envs import FiniteMDP, Garnet
 
 ENV = Garnet(10, 3, 3)

@@ -9,9 +9,9 @@ from experiments.paper.streams import new_seed
 from rbtorch import TorchReplayBuffer
 from rbtorch.agents import LinearActorCritic
 from rbtorch.agents.linear_ac import Parameters
-from rbtorch.agents.schedules import StepSize
+from rbtorch.agents.parts.step_sizes import StepSize
 from rbtorch.envs import FiniteMDP
-from rbtorch.training.compiled import run_compiled
+from rbtorch.training.linear_fast_path import run_compiled
 
 # Parameters that move this slowly stay put for all purposes, yet record the sum of their updates.
 _CREEP = 1e-10

@@ -1,4 +1,4 @@
-"""Streams with a known covariance, and their passage through a real buffer."""
+"""EnvLinks with a known covariance, and their passage through a real buffer."""
 
 from typing import NamedTuple
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from experiments.studies import figure, tables
 from experiments.studies.measures import DQN, LINEAR
 from rbtorch import cli
-from rbtorch.report.sweeps import read_sweep
+from rbtorch.report.sweep_reader import read_sweep
 
 STUDIES = {"linear": LINEAR, "dqn": DQN}
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from experiments.studies.measures import PREDICTORS, Measure, Study
-from rbtorch.report.sweeps import Setting, Sweep
+from rbtorch.report.sweep_reader import Setting, Sweep
 
 _STYLE = ["tableau-colorblind10", {"font.size": 9}]
 _MARKERS = "osD^vP"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbtorch.report.runs import Run
+from rbtorch.report.run_reader import Run
 
 Measure = Callable[[Run], float | None]
 

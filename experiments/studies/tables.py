@@ -8,7 +8,7 @@ from scipy.stats import spearmanr
 
 from experiments.studies.measures import PREDICTORS, Measure, Study
 from rbtorch.report.aggregate import Aggregate, aggregate
-from rbtorch.report.sweeps import Setting, Sweep
+from rbtorch.report.sweep_reader import Setting, Sweep
 
 
 def settings(study: Study, sweep: Sweep) -> str:

@@ -3,10 +3,10 @@
 from rbtorch.agents.base import Agent
 from rbtorch.agents.dqn import DQN
 from rbtorch.agents.linear_ac import LinearActorCritic
-from rbtorch.agents.networks import CNN, MLP, Encoder
 from rbtorch.agents.neural_ac import NeuralActorCritic
+from rbtorch.agents.parts.networks import CNN, MLP, Encoder
+from rbtorch.agents.parts.step_sizes import StepSize
 from rbtorch.agents.sac import SAC
-from rbtorch.agents.schedules import StepSize
 from rbtorch.agents.td3 import TD3
 
 __all__ = [

@@ -11,7 +11,7 @@ import torch
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from torch import Tensor, nn
 
-from rbtorch.agents.optimiser import Optimiser
+from rbtorch.agents.parts.optimiser import Optimiser
 from rbtorch.replay import Batch
 
 

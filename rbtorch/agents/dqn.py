@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch._checks import flag, number_in, whole_number
-from rbtorch.agents.actions import DiscreteActions
-from rbtorch.agents.deep import DeepAgent
-from rbtorch.agents.networks import MLP, Network
-from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
+from rbtorch._checks import flag, number_in, positive_or_none, whole_number
+from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts.action_codecs import DiscreteActions
+from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
 
@@ -77,13 +77,7 @@ class DQN(DeepAgent):
         torch_compile: bool = False,
     ) -> None:
         super().__init__(
-            observation_space,
-            action_space,
-            seed=seed,
-            device=device,
-            torch_compile=torch_compile,
-            gamma=gamma,
-            average_reward=average_reward,
+            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
         )
         self.actions = DiscreteActions(action_space, "DQN")
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)

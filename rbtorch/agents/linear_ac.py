@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
 from rbtorch.agents.base import Agent
-from rbtorch.agents.features import OneHot, critic_features
-from rbtorch.agents.schedules import StepSize, breaches_of_assumption_5
+from rbtorch.agents.parts.linear_features import OneHot, critic_features
+from rbtorch.agents.parts.step_sizes import StepSize, breaches_of_assumption_5
 from rbtorch.replay import Batch
 
 
@@ -156,7 +156,7 @@ class LinearActorCritic(Agent):
     def update(self, batch: Batch) -> dict[str, Tensor]:
         rows = self._rows(batch)
         reward_bound = max(self.reward_bound, float((rows.reward / rows.steps).abs().max()))
-        alpha_eta, alpha_w, alpha_theta = self._step_sizes(self.updates)
+        alpha_eta, alpha_w, alpha_theta = self.step_sizes(self.updates)
         parameters, delta = algorithm_1(
             Parameters(self.eta, self.w, self.theta),
             rows,
@@ -165,7 +165,7 @@ class LinearActorCritic(Agent):
             alpha_theta=alpha_theta / reward_bound,
             theta_bound=self.theta_bound,
         )
-        self._advance(parameters, reward_bound, updates=1, rewards=rows.reward)
+        self.adopt(parameters, reward_bound, updates=1, rewards=rows.reward)
         return {"td_error": delta, "eta": parameters.eta}
 
     def td_error(self, batch: Batch) -> Tensor:
@@ -213,12 +213,12 @@ class LinearActorCritic(Agent):
             weight=batch.weights.double(),
         )
 
-    def _step_sizes(self, t: Any) -> tuple[Any, Any, Any]:
+    def step_sizes(self, t: Any) -> tuple[Any, Any, Any]:
         """α for η, w and θ at update `t`, a number or an array."""
         actor_step = StepSize(0.0) if self.freeze_actor else self.actor_step
         return self.eta_step(t), self.critic_step(t), actor_step(t)
 
-    def _advance(
+    def adopt(
         self, parameters: Parameters, reward_bound: float, *, updates: int, rewards: Tensor
     ) -> None:
         """Adopt the result of some updates, unless it is not finite."""

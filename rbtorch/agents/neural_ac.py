@@ -9,11 +9,11 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from rbtorch._checks import number_in
-from rbtorch.agents.actions import BoxActions, DiscreteActions
-from rbtorch.agents.deep import DeepAgent
-from rbtorch.agents.networks import MLP, Network
-from rbtorch.agents.optimiser import Optimiser, Target, positive_or_none
+from rbtorch._checks import number_in, positive_or_none
+from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
+from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-5.0, 1.0)
@@ -82,13 +82,7 @@ class NeuralActorCritic(DeepAgent):
         torch_compile: bool = False,
     ) -> None:
         super().__init__(
-            observation_space,
-            action_space,
-            seed=seed,
-            device=device,
-            torch_compile=torch_compile,
-            gamma=gamma,
-            average_reward=average_reward,
+            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
         )
         if isinstance(action_space, spaces.Discrete):
             self.actions = DiscreteActions(action_space, "NeuralActorCritic")

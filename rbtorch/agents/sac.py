@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
-from rbtorch.agents.actions import BoxActions
-from rbtorch.agents.deep import DeepAgent
-from rbtorch.agents.networks import MLP, Network
-from rbtorch.agents.optimiser import Optimiser, Target
+from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts.action_codecs import BoxActions
+from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-20.0, 2.0)
@@ -71,13 +71,7 @@ class SAC(DeepAgent):
         torch_compile: bool = False,
     ) -> None:
         super().__init__(
-            observation_space,
-            action_space,
-            seed=seed,
-            device=device,
-            torch_compile=torch_compile,
-            gamma=gamma,
-            average_reward=average_reward,
+            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
         )
         self.actions = BoxActions(action_space, "SAC", self.device)
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)

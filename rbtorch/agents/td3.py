@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
-from rbtorch.agents.actions import BoxActions
-from rbtorch.agents.deep import DeepAgent
-from rbtorch.agents.networks import MLP, Network
-from rbtorch.agents.optimiser import Optimiser, Target
+from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts.action_codecs import BoxActions
+from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
 
@@ -55,14 +55,7 @@ class TD3(DeepAgent):
         target_noise_clip: float = 0.5,
         torch_compile: bool = False,
     ) -> None:
-        super().__init__(
-            observation_space,
-            action_space,
-            seed=seed,
-            device=device,
-            torch_compile=torch_compile,
-            gamma=gamma,
-        )
+        super().__init__(observation_space, action_space, seed, device, torch_compile, gamma)
         self.actions = BoxActions(action_space, "TD3", self.device)
         self.tau = number_in("tau", tau, 0, 1, open_low=True)
         self.policy_delay = whole_number("policy_delay", policy_delay)

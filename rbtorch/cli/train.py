@@ -38,10 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from rbtorch.cli.single_run import config_as_yaml, launch_run, wants_sweep
     from rbtorch.cli.tables import print_run, print_sweep
-    from rbtorch.training.compose import open_app
-    from rbtorch.training.launch import config_as_yaml, launch_run, wants_sweep
-    from rbtorch.training.sweep import launch_sweep
+    from rbtorch.sweeps.dispatch import launch_sweep
+    from rbtorch.training.config.compose import open_app
 
     with open_app(args.config_dir, args.config_name) as app:
         if args.cfg:

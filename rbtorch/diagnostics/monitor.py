@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from rbtorch.diagnostics import curves, frozen
-from rbtorch.diagnostics.advice import Evidence, advice_from
-from rbtorch.diagnostics.analysis import DEFAULT_BATCH_SIZE, Analysis
-from rbtorch.diagnostics.estimate import number
+from rbtorch._trees import as_array
+from rbtorch.diagnostics.advice.capacity import Evidence, advice_from
+from rbtorch.diagnostics.estimators.intervals import number
+from rbtorch.diagnostics.frozen_signals import Signal, gradient_figures, td_figures
+from rbtorch.diagnostics.live_signals import LiveSignal
+from rbtorch.diagnostics.plot_curves import buffer_curves, probe_curves
 from rbtorch.diagnostics.prediction import Predictor
+from rbtorch.diagnostics.probe_stats import ProbeStats
 from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, checked_probes
 from rbtorch.diagnostics.recording import Recording
-from rbtorch.diagnostics.signals import LiveSignal
-from rbtorch.diagnostics.stats import ProbeStats
-from rbtorch.diagnostics.trees import as_array
+from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE, TheoryCheck
 from rbtorch.replay import TorchReplayBuffer
 
 _KEPT_FROZEN = 256
@@ -58,11 +59,11 @@ class ReplayMonitor:
         self._predictor = Predictor(buffer, self._recording.recent)
         self._signals: dict[str, LiveSignal] = {}
         self._frozen: list[dict[str, Any]] = []
-        buffer._listeners.append(self._recording)
+        buffer.listeners.append(self._recording)
 
     def summary(self) -> dict[str, ProbeStats]:
         """Each probe's figures, with a status that says whether to trust them."""
-        stats = {name: analysis.stats for name, analysis in self._analyses().items()}
+        stats = {name: analysis.stats for name, analysis in self._checks().items()}
         empty = ProbeStats(status="too_short", reason="No rows have been added.")
         return stats or dict.fromkeys(self._expected_names, empty)
 
@@ -86,9 +87,9 @@ class ReplayMonitor:
             values = torch.tensor(np.asarray(values, np.float64))
         if values.numel() == 0:
             raise ValueError(f"the live signal {name!r} needs at least one value")
-        self._observe_uncopied(name, [values.detach().clone()])
+        self.observe_uncopied(name, [values.detach().clone()])
 
-    def _observe_uncopied(self, name: str, updates: list[Any]) -> None:
+    def observe_uncopied(self, name: str, updates: list[Any]) -> None:
         """The values of several updates, from a caller that never changes them."""
         self._signal(name).observe(updates)
 
@@ -100,7 +101,7 @@ class ReplayMonitor:
         self._signal(name).observe_means(means)
 
     def measure_frozen(
-        self, *, td_error: frozen.Signal | None = None, gradient: frozen.Signal | None = None
+        self, *, td_error: Signal | None = None, gradient: Signal | None = None
     ) -> None:
         """Measure learning signals at the current parameters, for `metrics` and `to_dict`.
 
@@ -118,8 +119,8 @@ class ReplayMonitor:
         with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):
             figures = {
                 "rows": self._buffer.written,
-                **frozen.td_figures(recording, td_error, self._predictor.variance_weights()),
-                **frozen.gradient_figures(recording, gradient),
+                **td_figures(recording, td_error, self._predictor.variance_weights()),
+                **gradient_figures(recording, gradient),
             }
         if len(self._frozen) == _KEPT_FROZEN:
             # Drop the entry whose neighbours are closest, so that the rest cover the run evenly.
@@ -130,7 +131,7 @@ class ReplayMonitor:
     def to_dict(self) -> dict[str, Any]:
         """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
         buffer, recording = self._buffer, self._recording
-        analyses = self._analyses()
+        analyses = self._checks()
         evidence = {name: Evidence.of(analysis.stream) for name, analysis in analyses.items()}
         batch_size = recording.recent.batch_size or DEFAULT_BATCH_SIZE
         advice = advice_from(evidence, batch_size, buffer.num_envs) if evidence else None
@@ -138,12 +139,12 @@ class ReplayMonitor:
             "probes": {
                 name: {
                     **analysis.stats.to_dict(),
-                    **curves.probe_curves(analysis, self._predictor, recording),
+                    **probe_curves(analysis, self._predictor, recording),
                     "correlation": evidence[name].to_dict(),
                 }
                 for name, analysis in analyses.items()
             },
-            "buffer": self._buffer_figures() | curves.buffer_curves(recording, self._predictor),
+            "buffer": self._buffer_figures() | buffer_curves(recording, self._predictor),
             "signals": {name: signal.to_dict() for name, signal in self._signals.items()},
             "frozen": deepcopy(self._frozen),
             "advice": advice.to_dict() if advice else None,
@@ -172,10 +173,12 @@ class ReplayMonitor:
             self._signals[name] = LiveSignal()
         return self._signals[name]
 
-    def _analyses(self) -> dict[str, Analysis]:
+    def _checks(self) -> dict[str, TheoryCheck]:
         self._recording.flush()
         weights = self._predictor.variance_weights()
-        return {name: Analysis(self._recording, name, weights) for name in self._recording.inputs}
+        return {
+            name: TheoryCheck(self._recording, name, weights) for name in self._recording.inputs
+        }
 
     def _buffer_figures(self) -> dict[str, Any]:
         buffer, recording = self._buffer, self._recording

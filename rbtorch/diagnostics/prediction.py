@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rbtorch import theory
-from rbtorch.diagnostics.draws import RecentBatches
-from rbtorch.diagnostics.lags import LAGS, to_dense, weights_on_grid
+from rbtorch.diagnostics.drawn_batches import RecentBatches
+from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense, weights_on_grid
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.theory.covariance import variance_weights
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rbtorch.diagnostics.trees import as_array, leaves, map_leaves, row_count, take_rows
+from rbtorch._trees import as_array, leaves, map_leaves, row_count, take_rows
 
 Probe = Callable[[dict[str, Any]], Any]
 

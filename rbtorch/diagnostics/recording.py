@@ -5,10 +5,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from rbtorch.diagnostics.draws import RecentBatches, Reuse
+from rbtorch._trees import join_rows, leaves, map_leaves, row_count, take_rows
+from rbtorch.diagnostics.drawn_batches import RecentBatches, Reuse
+from rbtorch.diagnostics.estimators.moments import Series
 from rbtorch.diagnostics.probes import Probe, ProbeSet
-from rbtorch.diagnostics.series import Series
-from rbtorch.diagnostics.trees import join_rows, leaves, map_leaves, row_count, take_rows
 from rbtorch.replay import TorchReplayBuffer
 
 _BLOCK_ROWS = 2048
@@ -47,12 +47,12 @@ class Recording:
         self._waiting_draws = 0
 
         while self._written < buffer.written:
-            self.on_rows(*buffer._stored(self._stored_block(self._written)))
+            self.on_rows(*buffer.stored_rows(self._stored_block(self._written)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy of a buffer has no listeners, so a copied monitor would hear nothing.
         vars(self).update(state)
-        self.buffer._listeners.append(self)
+        self.buffer.listeners.append(self)
 
     @property
     def rows(self) -> int:
@@ -67,7 +67,7 @@ class Recording:
         if self._unread:
             ids = np.arange(self._written, self._written + self._unread)
             self._unread = 0
-            self.on_rows(*self.buffer._stored(ids))
+            self.on_rows(*self.buffer.stored_rows(ids))
 
     def on_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
         probes = self._probes or self._start(fields)
@@ -144,7 +144,7 @@ class Recording:
             probes = ProbeSet(self._functions, example, _RING_BYTES // (4 * self.buffer.capacity))
         except Exception:
             # The row is stored already, so a caller that goes on must find the buffer usable.
-            self.buffer._listeners = [each for each in self.buffer._listeners if each is not self]
+            self.buffer.listeners = [each for each in self.buffer.listeners if each is not self]
             raise
         row_bytes = sum(leaf[0].nbytes for _, leaf in leaves(fields))
         self.block_rows = int(np.clip(_BLOCK_BYTES // max(row_bytes, 1), 1, _BLOCK_ROWS))
@@ -213,7 +213,7 @@ class Recording:
             self.outputs[name].set_state(state["outputs"][name])
         for start in range(self._written - len(self.buffer), self._written, self.block_rows):
             ids = self._stored_block(start)
-            self._ring[ids % len(self._ring)] = self._probes(self.buffer._stored(ids)[0])
+            self._ring[ids % len(self._ring)] = self._probes(self.buffer.stored_rows(ids)[0])
 
     def _layout(self) -> dict[str, Any]:
         return {

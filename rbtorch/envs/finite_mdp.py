@@ -36,8 +36,8 @@ class FiniteMDP(gym.Env):
         self.action_space = gym.spaces.Discrete(num_actions)
         self.state = self.initial_state
         # Each row ends in exactly 1, so that every uniform draw lands on a possible successor.
-        self._cumulative = self.transitions.cumsum(axis=2)
-        self._cumulative /= self._cumulative[:, :, -1:].copy()
+        self.cumulative = self.transitions.cumsum(axis=2)
+        self.cumulative /= self.cumulative[:, :, -1:].copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -51,7 +51,7 @@ class FiniteMDP(gym.Env):
             raise ValueError(f"action {action!r} is not in {self.action_space}")
         pair = self.state, int(action)
         # One uniform number a step: the compiled path draws the same stream in blocks.
-        self.state = int(self._cumulative[pair].searchsorted(self.np_random.random(), "right"))
+        self.state = int(self.cumulative[pair].searchsorted(self.np_random.random(), "right"))
         return self.state, float(self.rewards[pair]), False, False, {}
 
     def get_state(self) -> dict[str, Any]:

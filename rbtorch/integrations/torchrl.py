@@ -83,7 +83,7 @@ class Sampler(torchrl_samplers.Sampler):
         self._fill = samplers.Fill(size=0, written=0, capacity=1)
         self._last_slots = []
         self._sampler = deepcopy(self._unused_sampler)
-        self._sampler._bind(self._fill)
+        self._sampler.bind(self._fill)
 
     def state_dict(self) -> dict[str, Any]:
         fill = self._fill

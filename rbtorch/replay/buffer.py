@@ -67,10 +67,10 @@ class TorchReplayBuffer:
         self.gamma = number_in("gamma", gamma, 0, 1)
         self.sampler = Uniform() if sampler is None else sampler
         self.device = usable_device(device)
-        self._place = choose_place(self.device, storage_device, memmap_dir)
-        self._moves_batches = not self._place.is_host or self.device.type != "cpu"
+        self.place = choose_place(self.device, storage_device, memmap_dir)
+        self._moves_batches = not self.place.is_host or self.device.type != "cpu"
         self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
-        self._deduplicate = flag("deduplicate", deduplicate)
+        self.deduplicate = flag("deduplicate", deduplicate)
         self._frame_stack = whole_number("frame_stack", frame_stack)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         if not isinstance(self.sampler, Sampler):
@@ -83,8 +83,9 @@ class TorchReplayBuffer:
         self._fill = Fill(size=0, written=0, capacity=self.capacity)
         self._storage: Storage | None = None
         self._windows: NStep | None = None
-        self._listeners: list[Listener] = []
-        self.sampler._bind(self._fill)
+        #: Who is told of each write and draw, such as a monitor.
+        self.listeners: list[Listener] = []
+        self.sampler.bind(self._fill)
 
     def __len__(self) -> int:
         return self._fill.size
@@ -106,7 +107,7 @@ class TorchReplayBuffer:
         """Copy in one step. `env_mask` is False for environments with no real transition."""
         storage = self._storage
         if storage and env_mask is None and not self._env_axis and storage.add_plain(fields):
-            for listener in self._listeners:
+            for listener in self.listeners:
                 listener.on_row()
         else:
             self._write(fields, env_mask, ())
@@ -122,20 +123,20 @@ class TorchReplayBuffer:
             return
         if "truncated" not in storage.schema.structure:
             raise ValueError("truncate_episodes needs rows with a field 'truncated'")
-        newest = storage.streams.newest()
+        newest = storage.links.newest()
         unfinished = newest[~episode_ends(storage, end_flags(storage.schema), newest)]
         for leaf in storage.schema.under("truncated"):
             storage.table.write(leaf, unfinished % self.capacity, True)
 
     def sample(self, batch_size: int) -> Batch:
         """Draw a batch. It is a copy, which no later call changes."""
-        storage = self._filled()
+        storage = self.filled_storage()
         if type(batch_size) is not int or batch_size < 1:
             batch_size = whole_number("batch_size", batch_size)
         ages, ids = self._draw(batch_size)
         batch = self._batch(storage, ids, self._windows)
         batch._weights = self.sampler.weights(self._fill, ages)
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.on_batch(ids)
         return batch
 
@@ -144,20 +145,20 @@ class TorchReplayBuffer:
 
         The sampler chooses each sequence's newest row. Rows are as written, whatever `n_step`.
         """
-        storage = self._filled()
+        storage = self.filled_storage()
         count, length = whole_number("batch_size", batch_size), whole_number("length", length)
         if length > len(self):
             raise ValueError(f"a sequence of {length} is longer than the {len(self)} rows stored")
         ids = choose_sequences(storage, count, length, self.sampler, self._draw, self._rng)
         batch = self._batch(storage, ids, None)
         batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.on_batch(ids[:, -1])
         return batch
 
     def get(self, ids: Any) -> Batch:
         """The rows with these ids, as `sample` would give them, but without drawing."""
-        storage, ids = self._filled(), as_ids(ids).copy()
+        storage, ids = self.filled_storage(), as_ids(ids).copy()
         for absent in ids[(ids < self._fill.oldest) | (ids >= self.written)]:
             raise IndexError(
                 f"row {absent} is not stored: the ids are {self._fill.oldest} to {self.written - 1}"
@@ -171,7 +172,7 @@ class TorchReplayBuffer:
         ids, priorities = as_ids(ids), as_array("priorities", priorities)
         if priorities.size != ids.size:
             raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
-        self.sampler._update(ids, priorities.astype(np.float64).ravel())
+        self.sampler.update(ids, priorities.astype(np.float64).ravel())
 
     def save(self, path: StrPath) -> None:
         """Write the buffer to one safetensors file. An earlier file stays whole until then."""
@@ -215,7 +216,7 @@ class TorchReplayBuffer:
         ours = vars(TorchReplayBuffer(1))
         attributes = {name: value for name, value in vars(self).items() if name not in ours}
         state = self._get_state() | {"attributes": attributes}
-        return saving.for_copying(state, self.sampler, self.device, self._place)
+        return saving.for_copying(state, self.sampler, self.device, self.place)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TorchReplayBuffer.__init__(self, **saving.arguments_of_copy(state))
@@ -230,7 +231,7 @@ class TorchReplayBuffer:
                 "n_step": self.n_step,
                 "gamma": self.gamma,
                 "dtypes": self._dtypes,
-                "deduplicate": self._deduplicate,
+                "deduplicate": self.deduplicate,
                 "frame_stack": self._frame_stack,
             },
             "size": len(self),
@@ -252,8 +253,8 @@ class TorchReplayBuffer:
 
     def _allocate(self, schema: Schema) -> Storage:
         windows = None if self.n_step is None else NStep(schema, self.n_step, self.gamma)
-        frame_stack = self._frame_stack if self._deduplicate else None
-        self._storage = Storage(schema, self._fill, self.num_envs, self._place, frame_stack)
+        frame_stack = self._frame_stack if self.deduplicate else None
+        self._storage = Storage(schema, self._fill, self.num_envs, self.place, frame_stack)
         self._windows = windows
         return self._storage
 
@@ -269,7 +270,7 @@ class TorchReplayBuffer:
             rows = [each[real] for each in rows]
         if not len(rows[0]):
             return
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.catch_up()
         storage = storage or self._allocate(schema)
         rows = storage.widened_for(rows)
@@ -277,10 +278,11 @@ class TorchReplayBuffer:
         if self.num_envs > 1:
             envs = (np.arange(count) if real is None else real) % self.num_envs
         storage.extend(rows, envs)
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.on_rows(schema.numbers(rows), envs)
 
-    def _filled(self) -> Storage:
+    def filled_storage(self) -> Storage:
+        """The ring itself, for rbtorch's own packages."""
         if self._storage is None:
             raise ValueError("the buffer is empty: add a row before sampling")
         return self._storage
@@ -314,13 +316,13 @@ class TorchReplayBuffer:
             batch["discount"], batch._steps = tensors[-1], steps
         return batch
 
-    def _stored(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
+    def stored_rows(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
         """Rows as a listener would have been given them."""
-        storage = self._filled()
+        storage = self.filled_storage()
         leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
-        return storage.schema.numbers(leaves), storage.streams.envs(ids)
+        return storage.schema.numbers(leaves), storage.links.envs(ids)
 
-    def _run_block(
+    def run_block(
         self,
         steps: int,
         batch_size: int,
@@ -332,11 +334,11 @@ class TorchReplayBuffer:
         An id of `written` or more is a row of the block itself. It needs one environment, plain
         rows on the host, a sampler that ignores the data, and `batch_size - 1` rows or more.
         """
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.catch_up()
-        storage, fill = self._filled(), self._fill
+        storage, fill = self.filled_storage(), self._fill
         assert isinstance(storage.table, PackedTable)
-        ages = self.sampler._draw_block(fill, steps, batch_size, self._rng)
+        ages = self.sampler.draw_block(fill, steps, batch_size, self._rng)
         sizes = np.minimum(fill.size + 1 + np.arange(steps), fill.capacity)
         if ages.dtype.kind not in "iu" or ages.min() < 0 or (ages >= sizes[:, None]).any():
             raise self._bad_ages(ages)
@@ -344,5 +346,5 @@ class TorchReplayBuffer:
         fields = simulate(ids, dict(storage.schema.nest(storage.table.views)))
         rows = storage.schema.convert(fields, (steps,))
         storage.extend(rows, None)
-        for listener in self._listeners:
+        for listener in self.listeners:
             listener.on_block(storage.schema.numbers(rows), ids)

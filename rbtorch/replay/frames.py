@@ -16,7 +16,7 @@ class FramePool:
     """
 
     def __init__(self, frame: Column, stack: int, capacity: int, streams: int, place: Place):
-        self.frame, self._stack, self._place = frame, stack, place
+        self.frame, self._stack, self.place = frame, stack, place
         self._main_size = capacity + 2 * stack * (streams + 1)
         self._main = place.table(self._main_size, [frame])
         self._spill = place.table(1, [frame])
@@ -37,8 +37,8 @@ class FramePool:
             return
         spilled = len(self._last_user) - self._main_size
         grown = spilled + spilled // 4 + 2 * self._stack
-        self._place.require(grown * self.frame.nbytes)
-        spill = self._place.table(grown, [self.frame])
+        self.place.require(grown * self.frame.nbytes)
+        spill = self.place.table(grown, [self.frame])
         spill.write(0, slice(spilled), self._spill.read(0, np.arange(spilled)))
         self._last_user = np.pad(self._last_user, (0, grown - spilled))
         self._spill = spill

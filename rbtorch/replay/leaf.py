@@ -7,23 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-Path = tuple[str | int, ...]
+from rbtorch import _trees
+from rbtorch._trees import Path
 
-_DTYPE_NAMES = [
-    "bool",
-    "uint8",
-    "uint16",
-    "uint32",
-    "uint64",
-    "int8",
-    "int16",
-    "int32",
-    "int64",
-    "float16",
-    "bfloat16",
-    "float32",
-    "float64",
-]
+_INTEGERS = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
+_DTYPE_NAMES = ["bool", *_INTEGERS, "float16", "bfloat16", "float32", "float64"]
 
 
 def dtype_name(dtype: Any) -> str:
@@ -120,13 +108,10 @@ class Leaf:
 
 def as_array(name: str, value: Any) -> np.ndarray:
     """A tensor, array, list or scalar as a numeric array on the host, without its gradient."""
-    if isinstance(value, torch.Tensor):
-        array = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-    else:
-        try:
-            array = np.asarray(value)
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise ValueError(f"field {name!r} is not one array of numbers: {error}") from None
+    try:
+        array = _trees.as_array(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"field {name!r} is not one array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         what = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"field {name!r} must hold real numbers or booleans, not {what}")

@@ -48,7 +48,7 @@ def for_copying(
     """A buffer's state, with what a copy keeps and a file does not."""
     return state | {
         "format_version": FORMAT_VERSION,
-        "own_sampler": sampler._unbound() if state["sampler"]["arguments"] is None else None,
+        "own_sampler": sampler.unbound() if state["sampler"]["arguments"] is None else None,
         "place": {"device": device, "storage_device": place.device, "memmap_dir": place.memmap_dir},
     }
 
@@ -77,7 +77,7 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
         "schema": storage.schema.get_state(),
         "columns": [columns[i] if i in columns else _lazy_leaf(storage, i, ids) for i in leaves],
         "frames": frames,
-        "envs": storage.streams.envs(ids),
+        "envs": storage.links.envs(ids),
     }
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rbtorch._state import chunks
+from rbtorch.replay.env_links import NO_ROW
 from rbtorch.replay.storage import Storage
-from rbtorch.replay.streams import NO_ROW
 from rbtorch.replay.windows import END_FLAGS, end_flags, episode_ends
 from rbtorch.samplers import Sampler
 
@@ -30,7 +30,7 @@ def choose_sequences(
         warnings.warn(message, stacklevel=3)
 
     def whole(last_rows: np.ndarray) -> np.ndarray:
-        rows = storage.streams.walk(last_rows, length, forward=False)[:, 1:]
+        rows = storage.links.walk(last_rows, length, forward=False)[:, 1:]
         broken = (rows == NO_ROW) | episode_ends(storage, flags, rows)
         return last_rows[~broken.any(axis=1)]
 
@@ -54,10 +54,10 @@ def choose_sequences(
         if not len(found):
             raise ValueError(f"no episode in the buffer has {length} consecutive rows yet")
         if sampler.replacement:
-            chances = sampler._chances(fill, fill.written - 1 - found, count)
+            chances = sampler.chances(fill, fill.written - 1 - found, count)
             shares = chances / chances.sum() if chances is not None and chances.any() else None
             rest = rng.choice(found, count - len(chosen), p=shares)
         else:
             rest = rng.permutation(np.setdiff1d(found, chosen))[: count - len(chosen)]
         chosen = np.concatenate([chosen, rest])
-    return storage.streams.walk(chosen, length, forward=False)[:, ::-1].copy()
+    return storage.links.walk(chosen, length, forward=False)[:, ::-1].copy()

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch.replay.env_links import EnvLinks
 from rbtorch.replay.frames import FramePool
 from rbtorch.replay.row_writer import RowWriter
 from rbtorch.replay.schema import Schema
-from rbtorch.replay.streams import Streams
 from rbtorch.replay.tables import Column, PackedTable, Place
 from rbtorch.samplers import Fill
 
@@ -40,7 +40,7 @@ class Storage:
         place.require(fill.capacity * sum(column.nbytes for column in columns + frames))
 
         self.table = place.table(fill.capacity, columns)
-        self.streams = Streams(num_envs, fill)
+        self.links = EnvLinks(num_envs, fill)
         self.shared = [
             (obs, next_obs, FramePool(frame, max(axes, default=1), fill.capacity, num_envs, place))
             for (obs, next_obs, axes), frame in zip(shared, frames, strict=True)
@@ -63,7 +63,7 @@ class Storage:
     @property
     def nbytes(self) -> int:
         pools = sum(pool.nbytes for *_, pool in self.shared)
-        return self.table.nbytes + self.streams.nbytes + pools
+        return self.table.nbytes + self.links.nbytes + pools
 
     def add_plain(self, fields: dict[str, Any]) -> bool:
         """Write one row if it needs no conversion. False, with nothing written, if it does."""
@@ -74,10 +74,10 @@ class Storage:
         try:
             if not writer.write(row % fill.capacity, fields):
                 return False
-            fill._advance(1)
+            fill.advance(1)
         except INTERRUPTS:
             if writer.write(row % fill.capacity, fields):
-                fill._advance(row + 1 - fill.written)
+                fill.advance(row + 1 - fill.written)
             raise
         return True
 
@@ -112,9 +112,9 @@ class Storage:
             write(column, slots, each[skipped:wrap])
             if wrap < count:
                 write(column, slice(count - wrap), each[wrap:])
-        fill._advance(start + count - fill.written)
+        fill.advance(start + count - fill.written)
         if envs is not None:
-            self.streams.link(envs)
+            self.links.link(envs)
 
     def widened_for(self, values: list[np.ndarray]) -> list[np.ndarray]:
         """Turn to floats each provisional leaf that `values` holds fractions for."""

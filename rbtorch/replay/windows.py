@@ -7,9 +7,9 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from rbtorch.replay.env_links import NO_ROW
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
-from rbtorch.replay.streams import NO_ROW
 
 END_FLAGS = ("terminated", "truncated", "done")
 
@@ -54,7 +54,7 @@ class NStep:
 
     def gather(self, storage: Storage, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
         """The leaves of the windows that start at `ids` and then their discounts; their lengths."""
-        rows = storage.streams.walk(ids, self._length, forward=True)
+        rows = storage.links.walk(ids, self._length, forward=True)
         steps, last_rows = _cut(rows, episode_ends(storage, self._flags, rows))
         tensors = []
         for index, leaf in enumerate(storage.schema.leaves):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jinja2 import UndefinedError
 
-from rbtorch._files import atomic_write
+from rbtorch._files import write_text
 from rbtorch._run_files import MANIFEST, RunFiles
 
 __all__ = ["write_report"]
@@ -30,24 +30,22 @@ def write_report(folder: str | Path) -> Path:
         cause = f"no entry {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"a file in {files.path} is damaged: {cause}") from error
     for path, text in contents.items():
-        with atomic_write(path) as file:
-            # A folder's name can hold bytes that are not text.
-            file.write(text.encode(errors="replace"))
+        write_text(path, text)
     return files.report
 
 
 # The pages are imported on use, so that reading a sweep does not wait for Matplotlib.
 def _run_contents(files: RunFiles) -> dict[Path, str]:
     from rbtorch.report.run_page import run_page
-    from rbtorch.report.runs import Run
+    from rbtorch.report.run_reader import Run
 
     return {files.report: run_page(Run(files.path))}
 
 
 def _sweep_contents(files: RunFiles) -> dict[Path, str]:
     from rbtorch.report.sweep_page import sweep_page
+    from rbtorch.report.sweep_reader import read_sweep
     from rbtorch.report.sweep_table import table_rows, to_csv
-    from rbtorch.report.sweeps import read_sweep
 
     sweep = read_sweep(files.path)
     rows = table_rows(sweep)

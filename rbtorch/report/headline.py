@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from rbtorch.report.runs import Run
+from rbtorch.report.run_reader import Run
 from rbtorch.report.wording import figure, interval
 
 _QUESTION = "how many independent samples a batch is worth"

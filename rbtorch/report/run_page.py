@@ -7,7 +7,7 @@ import yaml
 from rbtorch.report import replay_plots, training_plots
 from rbtorch.report.headline import headline
 from rbtorch.report.render import render
-from rbtorch.report.runs import Run
+from rbtorch.report.run_reader import Run
 from rbtorch.report.wording import counted, figure
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from rbtorch.report.aggregate import MIN_SEEDS, Aggregate
 from rbtorch.report.render import render
 from rbtorch.report.sweep_plots import SweepPlots, comparable
+from rbtorch.report.sweep_reader import Sweep
 from rbtorch.report.sweep_table import Row
-from rbtorch.report.sweeps import Sweep
 from rbtorch.report.wording import assignments, counted, figure, listed
 
 #: Under this many seeds, a bootstrap interval is clearly too narrow.

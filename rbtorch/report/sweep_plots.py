@@ -8,7 +8,7 @@ import numpy as np
 
 from rbtorch.report.aggregate import Curve, aggregate_curves
 from rbtorch.report.plots import PALETTE, Plot, Series
-from rbtorch.report.runs import LEARNING_METRICS
+from rbtorch.report.run_reader import LEARNING_METRICS
 from rbtorch.report.sweep_table import Row
 from rbtorch.report.training_plots import STEPS, optimum_level
 from rbtorch.report.wording import assignments

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbtorch.report.aggregate import Aggregate
-from rbtorch.report.runs import Run
-from rbtorch.report.sweeps import Setting, Sweep
+from rbtorch.report.run_reader import Run
+from rbtorch.report.sweep_reader import Setting, Sweep
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 

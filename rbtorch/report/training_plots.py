@@ -6,7 +6,7 @@ import numpy as np
 
 from rbtorch.report.aggregate import Curve
 from rbtorch.report.plots import MEASURED, PREDICTED, Plot, Series
-from rbtorch.report.runs import LEARNING_METRICS, Run
+from rbtorch.report.run_reader import LEARNING_METRICS, Run
 from rbtorch.report.wording import counted, figure
 
 STEPS = "environment steps"

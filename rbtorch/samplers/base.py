@@ -23,7 +23,8 @@ class Fill:
         """The id of the oldest row."""
         return self.written - self.size
 
-    def _advance(self, rows: int) -> None:
+    def advance(self, rows: int) -> None:
+        """Count rows that were written. Only the owner of the rows calls this."""
         # No call in between, so no interrupt can part the two counts.
         self.written += rows
         self.size = self.size + rows if self.size + rows < self.capacity else self.capacity
@@ -51,7 +52,7 @@ class Sampler(ABC):
         """Importance weights for the rows just drawn; None stands for ones."""
         return None
 
-    def _chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray | None:
+    def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray | None:
         """How likely each of these ages is to be drawn, up to a factor; None if unknown."""
         law = self.age_distribution(fill.size, batch_size)
         return None if law is None else np.pad(law.shares(), (0, fill.size - law.size))[ages]
@@ -64,22 +65,22 @@ class Sampler(ABC):
         """Take back what `get_state` gave."""
         return None
 
-    def _bind(self, fill: Fill) -> None:
+    def bind(self, fill: Fill) -> None:
         """Called by the buffer that takes this sampler, with its live fill."""
         return None
 
-    def _unbound(self) -> "Sampler":
+    def unbound(self) -> "Sampler":
         """A twin for a copy of the buffer, which binds it and then sets its state."""
         return copy(self)
 
-    def _draw_block(
+    def draw_block(
         self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
     ) -> np.ndarray:
         """The ages that `steps` rounds of writing a row and drawing a batch would give."""
         fill = replace(fill)
         batches = []
         for _ in range(steps):
-            fill._advance(1)
+            fill.advance(1)
             batches.append(self.draw(fill, batch_size, rng))
         return np.array(batches)
 
@@ -89,13 +90,13 @@ class SlotSampler(Sampler):
 
     _fill: Fill
 
-    def _bind(self, fill: Fill) -> None:
+    def bind(self, fill: Fill) -> None:
         if hasattr(self, "_fill"):
             name = type(self).__name__
             raise ValueError(f"this {name} sampler already serves a buffer: make one for each")
         self._fill = fill
 
-    def _unbound(self) -> Sampler:
+    def unbound(self) -> Sampler:
         twin = copy(self)
         del twin._fill
         return twin

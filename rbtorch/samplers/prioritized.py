@@ -49,15 +49,16 @@ class Prioritized(SlotSampler):
         return self._ages_of(self._tree.find(rng.random(batch_size)), fill)
 
     def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray:
-        masses = self._chances(fill, ages, len(ages))
+        masses = self.chances(fill, ages, len(ages))
         weights = (masses[masses.argmin()] / masses) ** self.current_beta
         self._batches += 1
         return weights
 
-    def _chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray:
+    def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray:
         return self._tree.get((fill.written - 1 - ages) % fill.capacity)
 
-    def _update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
+    def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
+        """What `buffer.update_priorities` calls, with flat arrays of int64 and float64."""
         fill = self._fill
         slots, kept, refused = _screen(ids, priorities, fill.oldest, fill.written, fill.capacity)
         if refused >= 0:
@@ -82,8 +83,8 @@ class Prioritized(SlotSampler):
             self._tree.set(slots, np.full(len(slots), self._largest_mass))
             self._admitted = fill.written
 
-    def _bind(self, fill: Fill) -> None:
-        super()._bind(fill)
+    def bind(self, fill: Fill) -> None:
+        super().bind(fill)
         self._tree = SumTree(fill.capacity)
 
     def _stored_slots(self) -> np.ndarray:

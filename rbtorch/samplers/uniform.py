@@ -33,11 +33,11 @@ class Uniform(Sampler):
         count = batch_size if self.replacement else min(batch_size, size)
         return AgeDistribution(Draws(0, size, count, replacement=self.replacement))
 
-    def _draw_block(
+    def draw_block(
         self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
     ) -> np.ndarray:
         if type(self).draw is not Uniform.draw:
-            return super()._draw_block(fill, steps, batch_size, rng)
+            return super().draw_block(fill, steps, batch_size, rng)
         uniforms = rng.random((steps, batch_size))
         return _block_of_ages(uniforms, fill.size, fill.capacity, self.replacement)
 

@@ -4,22 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rbtorch.training.compose import load_config
+    from rbtorch.training.config.compose import load_config
+    from rbtorch.training.entry_point import train
     from rbtorch.training.evaluation import evaluate, load_policy
-    from rbtorch.training.start import train
 
 __all__ = ["evaluate", "load_config", "load_policy", "train"]
 
-_HOMES = {
-    "evaluate": "evaluation",
-    "load_config": "compose",
-    "load_policy": "evaluation",
-    "train": "start",
-}
+_HOMES = {"load_config": "config.compose", "train": "entry_point"}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that a mistyped key is reported without waiting for torch.
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'evaluation')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

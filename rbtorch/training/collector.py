@@ -1,5 +1,6 @@
 """Collectors: they step environments and write each real transition to the buffer."""
 
+from operator import itemgetter
 from typing import Any
 
 import gymnasium as gym
@@ -7,17 +8,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from rbtorch._trees import map_leaves
 from rbtorch.agents import Agent
-from rbtorch.diagnostics.trees import map_leaves
 from rbtorch.envs import ContinuingTask
 from rbtorch.replay import TorchReplayBuffer
-from rbtorch.training.build import make_env
-from rbtorch.training.config import EnvConfig
-from rbtorch.training.recorder import Recorder
+from rbtorch.training.config.build import make_env
+from rbtorch.training.config.keys import EnvConfig
+from rbtorch.training.resumable_env import ResumableEnv
 
-
-def make_collector(config: EnvConfig, seed: int) -> "Collector":
-    return Collector(config, seed) if config.num_envs == 1 else VectorCollector(config, seed)
+_with_env_axis, _without_env_axis = itemgetter(None), itemgetter(0)
 
 
 class Collector:
@@ -25,11 +24,11 @@ class Collector:
 
     def __init__(self, config: EnvConfig, seed: int) -> None:
         seeds = np.random.SeedSequence(seed).generate_state(config.num_envs).tolist()
-        self.recorders = [Recorder(make_env(config), each, config.id) for each in seeds]
-        # The recorder is inside, so that it sees the task's own episodes and returns.
+        self.resumables = [ResumableEnv(make_env(config), each, config.id) for each in seeds]
+        # `ResumableEnv` is inside, so that it sees the task's own episodes and returns.
         self.envs: list[gym.Env] = [
             ContinuingTask(each, reset_cost=config.reset_cost) if config.continuing else each
-            for each in self.recorders
+            for each in self.resumables
         ]
         #: The sum of all the rewards that were stored.
         self.total_reward = 0.0
@@ -39,7 +38,7 @@ class Collector:
 
     def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
         """Act once in every environment, and return the number of rows written."""
-        env, obs = self.envs[0], self.recorders[0].obs
+        env, obs = self.envs[0], self.resumables[0].obs
         actions, extras = agent.collect(map_leaves(_with_env_axis, obs), step, warmup)
         action = map_leaves(_without_env_axis, actions)
         next_obs, reward, terminated, truncated, _ = env.step(action)
@@ -60,18 +59,18 @@ class Collector:
     def take_episodes(self) -> list[tuple[float, int]]:
         """The return and length of each episode that ended since the last call."""
         episodes = []
-        for recorder in self.recorders:
-            episodes += recorder.finished
-            recorder.finished.clear()
+        for resumable in self.resumables:
+            episodes += resumable.finished
+            resumable.finished.clear()
         return episodes
 
     def get_state(self) -> dict[str, Any]:
-        return {"envs": [recorder.get_state() for recorder in self.recorders]}
+        return {"envs": [resumable.get_state() for resumable in self.resumables]}
 
     def restore(self, state: dict[str, Any]) -> bool:
         """Go back to a saved state. If that fails, start new episodes and return False."""
-        pairs = zip(self.recorders, state["envs"], strict=True)
-        restored = [recorder.restore(saved) for recorder, saved in pairs]
+        pairs = zip(self.resumables, state["envs"], strict=True)
+        restored = [resumable.restore(saved) for resumable, saved in pairs]
         if not all(restored):
             self.reset()
         return all(restored)
@@ -102,7 +101,7 @@ class VectorCollector(Collector):
         obs, rewards, terminated, truncated, infos = self._vector.step(actions)
         ended, real, next_obs = terminated | truncated, ~self._resetting, obs
         if self._mode is AutoresetMode.SAME_STEP and ended.any():
-            finals = zip(ended, infos["final_obs"], self.recorders, strict=True)
+            finals = zip(ended, infos["final_obs"], self.resumables, strict=True)
             next_obs = self._stack([last if end else each.obs for end, last, each in finals])
         if real.any():
             buffer.add(
@@ -129,7 +128,7 @@ class VectorCollector(Collector):
     def restore(self, state: dict[str, Any]) -> bool:
         if not super().restore(state):
             return False
-        self._obs = self._stack([recorder.obs for recorder in self.recorders])
+        self._obs = self._stack([resumable.obs for resumable in self.resumables])
         self._resetting = state["resetting"]
         # Gymnasium has no public way to say that an environment is waiting for its reset.
         self._vector._autoreset_envs = self._resetting.copy()
@@ -139,11 +138,3 @@ class VectorCollector(Collector):
         space = self._vector.single_observation_space
         out: Any = create_empty_array(space, len(observations))
         return concatenate(space, observations, out)
-
-
-def _with_env_axis(leaf: Any) -> Any:
-    return leaf[None]
-
-
-def _without_env_axis(leaf: Any) -> Any:
-    return leaf[0]

@@ -16,11 +16,11 @@ from rbtorch._files import atomic_write
 from rbtorch._run_files import FORMAT_VERSION
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
-from rbtorch.training.build import Seeds, bare_finite_mdp, make_agent, make_env
-from rbtorch.training.config import Config
-from rbtorch.training.recorder import Recorder
+from rbtorch.training.config.allowed_targets import make_importable
+from rbtorch.training.config.build import Seeds, bare_finite_mdp, make_agent, make_env
+from rbtorch.training.config.keys import Config
+from rbtorch.training.resumable_env import ResumableEnv
 from rbtorch.training.run_folder import RunFolder
-from rbtorch.training.targets import make_importable
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ class Evaluator:
         self._episodes = episodes
         self._max_steps = config.eval.max_steps
         self._warned_of_cut = False
-        self._env = Recorder(make_env(config.env), self._seed, config.env.id)
+        self._env = ResumableEnv(make_env(config.env), self._seed, config.env.id)
         if self._env.has_wrapper_attr("obs_rms"):
             log.warning(
                 "NormalizeObservation's statistics are neither saved nor shared with evaluation, "

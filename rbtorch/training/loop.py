@@ -14,10 +14,10 @@ from numba.core.event import install_timer
 from rbtorch import diagnostics
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.samplers import Prioritized
-from rbtorch.training.build import Seeds, make_agent, make_buffer
-from rbtorch.training.collector import make_collector
-from rbtorch.training.compiled import run_compiled, why_not_compiled
-from rbtorch.training.config import Config
+from rbtorch.training.collector import Collector, VectorCollector
+from rbtorch.training.config.build import Seeds, make_agent, make_buffer
+from rbtorch.training.config.keys import Config
+from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ class Trainer:
         self.config = config
         seeds = Seeds.split(config.seed)
         torch.manual_seed(seeds.torch)
-        self.collector = make_collector(config.env, seeds.env)
+        kind = Collector if config.env.num_envs == 1 else VectorCollector
+        self.collector = kind(config.env, seeds.env)
         self.agent = make_agent(config, self.collector.envs[0])
         self._use_buffer(make_buffer(config, self.agent))
         self.why_not_compiled = self._why_not_compiled()
@@ -79,7 +80,7 @@ class Trainer:
                 self._update()
         if self.monitor is not None and self._td_errors:
             # Handed over together, since even a call at each update shows in a small agent's time.
-            self.monitor._observe_uncopied("td_error", self._td_errors)
+            self.monitor.observe_uncopied("td_error", self._td_errors)
             self._td_errors = []
 
     def _update(self) -> None:
@@ -99,12 +100,12 @@ class Trainer:
             self._td_errors.append(td_error)
 
     def _take_compiled_steps(self, steps: int) -> None:
-        recorder = self.collector.recorders[0]
+        resumable = self.collector.resumables[0]
         agent: Any = self.agent
         rewards, td_errors = run_compiled(
-            agent, recorder.env, self.buffer, steps, self.config.batch_size
+            agent, resumable.env, self.buffer, steps, self.config.batch_size
         )
-        recorder.refresh()
+        resumable.refresh()
         self.step += steps
         self.updates += steps
         self.collector.total_reward += float(rewards.sum())
@@ -119,7 +120,7 @@ class Trainer:
         config = self.config
         if config.compiled is False:
             return "compiled=false"
-        if reason := why_not_compiled(self.agent, self.collector.recorders[0].env, self.buffer):
+        if reason := why_not_compiled(self.agent, self.collector.resumables[0].env, self.buffer):
             return reason
         if config.env.wrappers:
             return "the environment has wrappers"

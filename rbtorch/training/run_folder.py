@@ -11,9 +11,9 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from rbtorch._files import atomic_write
+from rbtorch._files import write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
-from rbtorch.training.config import Config, experiment_settings, parse_config
+from rbtorch.training.config.keys import Config, experiment_settings, parse_config
 
 
 class RunFolder(RunFiles):
@@ -42,7 +42,7 @@ class RunFolder(RunFiles):
         # Relative, so that a project can move with its runs, and a shared run names no home folder.
         paths = [_relative(each, self.path) for each in config.import_paths]
         tree = config.model_dump() | {"resume": None, "import_paths": paths}
-        _write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
+        write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
 
     def has_finished(self, config: Config) -> bool:
         summary = self.read_summary()
@@ -108,7 +108,7 @@ class RunFolder(RunFiles):
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     versioned = {"format_version": FORMAT_VERSION, **content}
-    _write_text(path, json.dumps(json_safe(versioned), indent=1) + "\n")
+    write_text(path, json.dumps(json_safe(versioned), indent=1) + "\n")
 
 
 def json_safe(tree: Any) -> Any:
@@ -125,8 +125,3 @@ def _relative(path: str, start: Path) -> str:
         return Path(os.path.relpath(path, start)).as_posix()
     except ValueError:  # On another Windows drive.
         return path
-
-
-def _write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as file:
-        file.write(text.encode())

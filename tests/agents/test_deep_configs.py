@@ -14,7 +14,7 @@ from torch import nn
 
 from rbtorch.agents import Encoder
 from rbtorch.training import load_config
-from rbtorch.training.config import parse_config
+from rbtorch.training.config.keys import parse_config
 from rbtorch.training.loop import Trainer
 
 every_agent = pytest.mark.parametrize("agent", ["dqn", "neural_ac", "sac", "td3"])

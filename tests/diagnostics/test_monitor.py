@@ -12,7 +12,7 @@ from experiments.calibration import ar1
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 from rbtorch._state import load_state, save_state
 from rbtorch.training import load_config
-from rbtorch.training.config import parse_config
+from rbtorch.training.config.keys import parse_config
 from rbtorch.training.loop import Trainer
 
 STREAM = ar1(0, 9000, 0.8, 2, 3)

@@ -91,6 +91,6 @@ def test_frozen_figures_are_thinned_to_cover_the_whole_run():
 
 def test_an_agent_may_give_its_td_error_as_an_array():
     monitor = ReplayMonitor(TorchReplayBuffer(1))
-    monitor._observe_uncopied("td", [np.array([1.0, 3.0])])
-    monitor._observe_uncopied("td", [torch.tensor([4.0])])
+    monitor.observe_uncopied("td", [np.array([1.0, 3.0])])
+    monitor.observe_uncopied("td", [torch.tensor([4.0])])
     assert monitor.metrics()["replay/live/td/mean"] == 3

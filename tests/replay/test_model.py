@@ -48,7 +48,7 @@ def assert_same(batch, expected):
     tree_map(lambda want, got: np.testing.assert_array_equal(got, want), expected, dict(batch))
 
 
-class Stream:
+class SteadyPart:
     """An environment whose observations are a sliding stack of frames, some of them alike."""
 
     def __init__(self, seed, nested, frame_bytes):
@@ -155,7 +155,7 @@ class BufferMachine(RuleBasedStateMachine):
             memmap_dir=self.memmap_dir,
         )
         self.model = NaiveBuffer(capacity, n_step)
-        self.streams = [Stream(env, nested, frame_bytes) for env in range(num_envs or 1)]
+        self.streams = [SteadyPart(env, nested, frame_bytes) for env in range(num_envs or 1)]
         self.has_env_axis = num_envs is not None
 
     def play(self, step):

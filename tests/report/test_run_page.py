@@ -12,7 +12,7 @@ from rbtorch.diagnostics import advise
 from rbtorch.report import write_report
 from rbtorch.report.headline import headline
 from rbtorch.report.replay_plots import autocorrelation, spectrum
-from rbtorch.report.runs import Run
+from rbtorch.report.run_reader import Run
 from rbtorch.report.training_plots import batch_worth_over_time, learning_curve, learning_plots
 
 MARKUP = '<script>alert("x")</script> $a_{$ {{ 7 * 7 }}'

@@ -7,8 +7,8 @@ import yaml
 from rbtorch.cli import main
 from rbtorch.report import write_report
 from rbtorch.report.sweep_plots import SweepPlots
+from rbtorch.report.sweep_reader import read_sweep
 from rbtorch.report.sweep_table import table_rows
-from rbtorch.report.sweeps import read_sweep
 
 
 class FakeSweep:

@@ -7,7 +7,7 @@ import pytest
 from experiments.studies import __main__ as command
 from experiments.studies import tables
 from experiments.studies.measures import DQN
-from rbtorch.report.sweeps import read_sweep
+from rbtorch.report.sweep_reader import read_sweep
 from rbtorch.training import load_config
 
 

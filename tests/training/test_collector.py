@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from rbtorch.training.config import parse_config
+from rbtorch.training.config.allowed_targets import make_importable
+from rbtorch.training.config.keys import parse_config
 from rbtorch.training.loop import Trainer
-from rbtorch.training.targets import make_importable
 
 MODES = ["next_step", "same_step", "disabled"]
 
@@ -30,7 +30,7 @@ def transitions(rows):
 def test_each_autoreset_mode_stores_the_same_transitions_and_none_spans_a_reset(lab, mode):
     settings = f"agent=dqn env.id=toys:TwoThenThree-v0 env.num_envs=2 env.autoreset_mode={mode}"
     trainer = trained(lab, 30, settings)
-    _, envs = trainer.buffer._stored(np.arange(trainer.buffer.written))
+    _, envs = trainer.buffer.stored_rows(np.arange(trainer.buffer.written))
     rows = transitions(stored(trainer))
     assert len(rows) == trainer.step
     two = [(0, 1, 1, False), (1, 2, 2, True)]
@@ -49,7 +49,7 @@ def test_the_three_autoreset_modes_store_the_same_cartpole_transitions(lab):
     for mode in MODES:
         settings = f"env.id=CartPole-v1 env.num_envs=2 env.autoreset_mode={mode}"
         trainer = trained(lab, 400, f"{greedy} {settings}")
-        _, envs = trainer.buffer._stored(np.arange(trainer.buffer.written))
+        _, envs = trainer.buffer.stored_rows(np.arange(trainer.buffer.written))
         rows = stored(trainer)
         names = ("obs", "action", "reward", "next_obs", "terminated", "truncated")
         streams.append([{n: rows[n][envs == env][:150].tolist() for n in names} for env in (0, 1)])

@@ -1,0 +1,202 @@
+"""What the deep agents share, so that each algorithm's file holds only the algorithm."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
+from torch import Tensor, nn
+
+from rbtorch._checks import flag, number_in
+from rbtorch._trees import row_count
+from rbtorch.agents.base import Agent
+from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
+from rbtorch.agents.parts.networks import Network, twins
+from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.replay import Batch
+
+_STATEFUL_LAYERS = (nn.modules.batchnorm._BatchNorm, nn.modules.dropout._DropoutNd)
+
+
+class DeepAgent(speed.QuickCounters, Agent):
+    """An agent with a neural critic. A subclass gives `choose`, `critic_loss` and `learn`.
+
+    `update` hands the result of `draw` to `learn`, which is tensor arithmetic alone, so that
+    `torch_compile` can turn it into one piece of machine code.
+    """
+
+    actions: DiscreteActions | BoxActions
+    critic_optimiser: Optimiser
+    #: The estimate of the reward per step; it stays 0 unless `average_reward`.
+    reward_rate: Tensor
+
+    def __init__(
+        self,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        seed: int,
+        device: str | torch.device,
+        torch_compile: bool,
+        gamma: float,
+        average_reward: bool = False,
+    ) -> None:
+        super().__init__(observation_space, action_space, seed=seed, device=device)
+        self.average_reward = flag("average_reward", average_reward)
+        self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
+        self._watch_for_termination = self.average_reward
+        self.steps = 0  # transitions so far, for exploration schedules
+        self.updates = 0
+        self._compiled_learn: Callable[..., dict[str, Tensor]] | None = None
+        if flag("torch_compile", torch_compile):
+            self._compiled_learn = speed.compiled(type(self).learn)
+        self.register_buffer("reward_rate", torch.zeros((), device=self.device))
+        speed.keep_freed_memory()
+
+    def choose(self, obs: Any) -> np.ndarray:
+        """Actions in the network's units for a batch of tensors; exploring if `self.training`."""
+        raise NotImplementedError
+
+    def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The critic's loss and each row's TD error, without drawing a random number."""
+        raise NotImplementedError
+
+    def learn(self, batch: Batch, drawn: Any) -> dict[str, Tensor]:
+        """Take the gradient steps for one batch, and return what `update` returns."""
+        raise NotImplementedError
+
+    def draw(self, batch_size: int) -> Any:
+        """What `learn` needs besides the batch and differs between updates, such as noise."""
+        return None
+
+    def update(self, batch: Batch) -> dict[str, Tensor]:
+        self.updates += 1
+        if self._watch_for_termination and batch["terminated"].any():
+            self._watch_for_termination = False
+            warnings.warn(
+                "average_reward is for tasks that never end, and an episode terminated: "
+                "set env.continuing=true, or wrap the environment in rbtorch.envs.ContinuingTask",
+                stacklevel=2,
+            )
+        drawn = self.draw(batch.weights.shape[0])
+        if self._compiled_learn is None:
+            return self.learn(batch, drawn)
+        _ = batch.steps  # made on first use, like the weights, which cannot be traced
+        return self._compiled_learn(self, batch, drawn)
+
+    def act(self, obs: Any) -> Any:
+        with torch.no_grad():
+            chosen = self.choose(self.as_tensors(obs, add_axis=True))
+        if self.training:
+            self.steps += 1
+        return self.actions.to_env(chosen)[0]
+
+    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
+        self.steps = step
+        if type(self).act is not DeepAgent.act:  # a subclass's own way of acting comes first
+            return super().collect(obs, step, warmup)
+        if warmup:
+            return self.actions.to_env(self.actions.random(self.rng, self.count(obs))), {}
+        with torch.no_grad():
+            return self.actions.to_env(self.choose(self.as_tensors(obs))), {}
+
+    def td_error(self, batch: Batch) -> Tensor:
+        with torch.no_grad():
+            return self.critic_loss(batch)[1]
+
+    def gradient(self, batch: Batch) -> Tensor:
+        with torch.enable_grad():
+            gradients = self.critic_optimiser.gradients(self.critic_loss(batch)[0])
+        return torch.cat([each.flatten() for each in gradients])
+
+    def reward_and_discount(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The two terms of a TD target, `reward + discount * next_value`.
+
+        Only termination stops the bootstrap: after a time limit the future is still there.
+        """
+        reward = batch["reward"].float()
+        if self.average_reward:
+            reward = reward - batch.steps * self.reward_rate
+        if "discount" in batch:
+            return reward, batch["discount"].float().masked_fill(batch["terminated"].bool(), 0)
+        return reward, torch.full_like(reward, self.gamma).masked_fill_(
+            batch["terminated"].bool(), 0
+        )
+
+    def build(self, network: Network, outputs: int, space: gym.Space | None = None) -> nn.Module:
+        """A network on `space` (the observations by default), initialised from our own stream."""
+        space = self.observation_space if space is None else space
+        if isinstance(network, nn.Module) or not callable(network):
+            raise TypeError(
+                "network must be a class or function that takes (space, outputs), not "
+                f"{type(network).__name__}; choose one with agent/network=NAME, or give "
+                "yours `_partial_: true`"
+            )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(self.rng.integers(2**63)))
+            module = network(space, outputs).to(self.device)
+            _check_network(module, space, outputs, self.device)
+        return module
+
+    def build_twin_critics(self, network: Network) -> nn.Module:
+        """Two critics as one module from `(obs, action)` to `[2, batch, 1]`."""
+        space = spaces.Tuple((self.observation_space, spaces.Box(-1, 1, (self.actions.size,))))
+        return twins(self.build(network, 1, space), self.build(network, 1, space))
+
+    def as_tensors(self, obs: Any, *, add_axis: bool = False) -> Any:
+        return _as_tensors(self.observation_space, obs, self.device, add_axis)
+
+    def normal_noise(self, *shape: int) -> Tensor:
+        return torch.from_numpy(self.rng.standard_normal(shape, np.float32)).to(self.device)
+
+    @staticmethod
+    def count(obs: Any) -> int:
+        """The length of the leading axis of a nest of arrays or tensors."""
+        return row_count(obs)
+
+    def get_state(self) -> dict[str, Any]:
+        return {**super().get_state(), "steps": self.steps, "updates": self.updates}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.steps, self.updates = state["steps"], state["updates"]
+
+
+def _as_tensors(space: gym.Space, obs: Any, device: torch.device, add_axis: bool) -> Any:
+    if type(obs) is not np.ndarray:
+        if isinstance(space, spaces.Dict):
+            return {key: _as_tensors(space[key], obs[key], device, add_axis) for key in space}
+        if isinstance(space, spaces.Tuple):
+            parts = zip(space, obs, strict=True)
+            return tuple(_as_tensors(part, value, device, add_axis) for part, value in parts)
+        if isinstance(obs, Tensor):
+            obs = obs.detach().cpu().numpy()
+    # A copy, because torch refuses the read-only and flipped arrays that environments may return.
+    array = np.array(obs, dtype=space.dtype)
+    if array.shape[0 if add_axis else 1 :] != space.shape:
+        raise ValueError(f"an observation of shape {array.shape} does not fit {space}")
+    return torch.from_numpy(array[None] if add_axis else array).to(device)
+
+
+def _check_network(module: nn.Module, space: gym.Space, outputs: int, device: torch.device) -> None:
+    """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
+    two = batch_space(copy.deepcopy(space), 2)
+    two.seed(0)
+    with torch.no_grad():
+        shape = tuple(module(_as_tensors(space, two.sample(), device, add_axis=False)).shape)
+    if shape != (2, outputs):
+        raise ValueError(
+            f"{type(module).__name__} must return [batch, outputs]: "
+            f"expected shape {(2, outputs)} for a batch of 2, not {shape}"
+        )
+    if any(isinstance(layer, _STATEFUL_LAYERS) for layer in module.modules()):
+        warnings.warn(
+            f"{type(module).__name__} has dropout or batch normalisation, which stay active while "
+            "acting and measuring, so runs will not repeat exactly; LayerNorm has no such effect",
+            stacklevel=2,
+        )

@@ -1,0 +1,217 @@
+"""From a stream's autocorrelation to the capacity at which a batch is worth 90% of its size."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from rbtorch import samplers, theory
+from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense
+from rbtorch.diagnostics.estimators.steady_part import SteadyPart
+
+TARGET_SHARE = 0.9
+_TABLE_CAPACITIES = (100, 1_000, 10_000, 100_000, 1_000_000)
+_LARGEST_CAPACITY = 1e12
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What advice needs to know of one signal. A run folder keeps it, for advice given later."""
+
+    status: str
+    reason: str
+    rows: int
+    time: float | None = None
+    time_interval: list[float] | None = None
+    dominant_period: float | None = None
+    #: The autocorrelation on the grid of lags, up to its last value that is not 0.
+    values: list[float] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, stream: SteadyPart) -> Self:
+        correlation, rows = stream.correlation, stream.window.count
+        if stream.status != "ok" or correlation is None:
+            return cls(stream.status, stream.reason, rows)
+        period = correlation.dominant_period()
+        return cls(
+            stream.status,
+            stream.reason,
+            rows,
+            correlation.time.value,
+            list(correlation.time.interval),
+            period if math.isfinite(period) else None,
+            np.trim_zeros(correlation.values, "b").tolist(),
+        )
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        evidence = cls(**stored)
+        if evidence.status == "ok" and not (
+            evidence.values and np.isfinite(evidence.autocorrelation()).all()
+        ):
+            raise ValueError("an autocorrelation is empty or not finite")
+        return evidence
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def autocorrelation(self) -> np.ndarray:
+        return to_dense(np.pad(np.array(self.values, float), (0, len(LAGS) - len(self.values))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advice:
+    """How the variance of a batch mean depends on capacity and sampler, for one signal.
+
+    Unless `status` is "ok", the figures are None, the table is empty, and `reason` says why.
+    With "ok", `reason` is empty or holds a caveat.
+    """
+
+    signal: str
+    #: ok, too_short, drifting, constant or non_finite.
+    status: str
+    reason: str
+    batch_size: int
+    num_envs: int
+    #: The rows that the advice rests on.
+    steps: int
+    #: The integrated correlation time in environment steps, with its 95% interval.
+    correlation_time: float | None = None
+    correlation_time_interval: list[float] | None = None
+    dominant_period: float | None = None
+    #: The smallest capacity from which on a uniform batch is worth 90% of `batch_size`.
+    capacity: int | None = None
+    capacity_interval: list[int] | None = None
+    #: What a batch is worth at that capacity.
+    effective_batch_size: float | None = None
+    #: Entries of capacity, sampler, effective_batch_size and mean_age.
+    table: list[dict[str, Any]] = field(default_factory=list)
+    #: The status, correlation time and capacity of every signal of the source.
+    signals: dict[str, dict[str, Any]]
+
+    @property
+    def message(self) -> str:
+        """The advice as a paragraph."""
+        if self.capacity is None or self.correlation_time is None:
+            return f"No capacity can be advised for {self.signal}. {self.reason}"
+        worth = (
+            f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
+            f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples."
+        )
+        if self.batch_size == 1:
+            worth = "A batch of one row is worth one sample at any capacity."
+        return (
+            f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps. "
+            f"{worth} "
+            "That is a fact about the variance of a batch mean. It promises no better learning: "
+            "an agent may do best with a much larger or a much smaller buffer, so try several. "
+            f"{self.reason}"
+        ).rstrip()
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"message": self.message}
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}"
+
+
+def advice_from(
+    evidence: dict[str, Evidence], batch_size: int, num_envs: int, signal: str | None = None
+) -> Advice:
+    """Advice for `signal`; by default for the first one that varies."""
+    if signal is None:
+        varying = [name for name, each in evidence.items() if each.status != "constant"]
+        signal = (varying or list(evidence))[0]
+    if signal not in evidence:
+        raise ValueError(f"there is no signal {signal!r}: choose from {', '.join(evidence)}")
+    found = {
+        name: _smallest_capacity(each.autocorrelation(), batch_size, num_envs)
+        for name, each in evidence.items()
+        if each.status == "ok"
+    }
+    chosen = evidence[signal]
+    figures: dict[str, Any] = {}
+    if chosen.time is not None and chosen.time_interval is not None:
+        capacity, effective_batch_size = found[signal]
+        # Each step of correlation time asks for this many rows, as 1/K_eff ≈ 1/K + (τ - 1)/N.
+        rows_per_step = batch_size * TARGET_SHARE / (1 - TARGET_SHARE) if batch_size > 1 else 0
+        ends = [capacity + rows_per_step * (end - chosen.time) for end in chosen.time_interval]
+        figures = {
+            "correlation_time": chosen.time,
+            "correlation_time_interval": chosen.time_interval,
+            "dominant_period": chosen.dominant_period,
+            "capacity": capacity,
+            "capacity_interval": [max(round(end), batch_size, num_envs) for end in ends],
+            "effective_batch_size": effective_batch_size,
+            "table": _table(chosen.autocorrelation(), batch_size, num_envs, capacity),
+        }
+    return Advice(
+        signal=signal,
+        status=chosen.status,
+        reason=chosen.reason,
+        batch_size=batch_size,
+        num_envs=num_envs,
+        steps=chosen.rows,
+        signals={
+            name: {
+                "status": each.status,
+                "correlation_time": each.time,
+                "capacity": found[name][0] if name in found else None,
+            }
+            for name, each in evidence.items()
+        },
+        **figures,
+    )
+
+
+def _smallest_capacity(
+    correlation: np.ndarray, batch_size: int, num_envs: int
+) -> tuple[int, float]:
+    """The capacity from which on uniform sampling meets the target, and `K_eff` there.
+
+    With a cycle in the signal `K_eff` does not rise steadily, so a search could stop at a lucky
+    dip. Running sums give `theory.effective_batch_size` at thousands of capacities at once.
+    """
+    smallest = max(batch_size, num_envs)
+    capacities = np.unique(np.geomspace(smallest, _LARGEST_CAPACITY, 10_000).round())
+    longest = np.minimum((capacities - 1) // num_envs, len(correlation) - 1).astype(int)
+    area = np.cumsum(correlation)[longest] - correlation[0]
+    moment = np.cumsum(correlation * np.arange(len(correlation)))[longest] * num_envs
+    between = (capacities + 2 * (capacities * area - moment)) / capacities**2
+    drawn = (capacities - batch_size) / (batch_size * np.maximum(capacities - 1, 1))
+    variances = between + drawn * (1 - between)
+    first = np.flatnonzero(variances * batch_size * TARGET_SHARE > 1).max(initial=-1) + 1
+    return int(capacities[first]), float(1 / max(variances[first], 1e-12))
+
+
+def _table(
+    correlation: np.ndarray, batch_size: int, num_envs: int, advised: int
+) -> list[dict[str, Any]]:
+    table = []
+    for capacity in sorted({*_TABLE_CAPACITIES, advised}):
+        if not max(batch_size, num_envs) <= capacity <= 4 * _TABLE_CAPACITIES[-1]:
+            continue
+        choices = {
+            "uniform": samplers.Uniform(),
+            "stratified": samplers.Stratified(),
+            "combined": samplers.Combined(),
+            "recency": samplers.Recency(half_life=capacity / 4),
+        }
+        for name, sampler in choices.items():
+            ages = sampler.age_distribution(capacity, batch_size)
+            assert ages is not None
+            variance = float(
+                theory.batch_autocovariance(correlation, lags=0, ages=ages, num_envs=num_envs)
+            )
+            table.append(
+                {
+                    "capacity": capacity,
+                    "sampler": name,
+                    # A cycle can cancel so well that the estimated variance is not positive.
+                    "effective_batch_size": 1 / variance if variance > 1e-9 else None,
+                    "mean_age": ages.mean_age,
+                }
+            )
+    return table

@@ -1,0 +1,1 @@
+"""Statistics of a series, in NumPy. They know no buffer."""

@@ -1,0 +1,108 @@
+"""Learning signals at frozen parameters, where they are a fixed function of a row."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from rbtorch._trees import as_array
+from rbtorch.diagnostics.estimators.intervals import Estimate, bounds, margin, number
+from rbtorch.diagnostics.estimators.moments import Series
+from rbtorch.diagnostics.estimators.steady_part import SteadyPart
+from rbtorch.diagnostics.probes import Components
+from rbtorch.diagnostics.recording import Recording
+from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE
+from rbtorch.replay import Batch
+
+Signal = Callable[[Batch], torch.Tensor | None]
+
+_TD_ROWS = 8192
+_ROWS_AT_ONCE = 512
+_GRADIENTS = 9
+_MIN_SHARE_STILL_STORED = 0.75
+
+
+def td_figures(recording: Recording, td_error: Signal | None, weights: np.ndarray | None) -> dict:
+    """The TD error's correlation along the newest rows, and the `K_eff` that it predicts.
+
+    It cannot be measured from batches: that would take parameters frozen for 20 buffer lengths.
+    """
+    status, size, time = None, Estimate(), None
+    series = _td_series(recording, td_error) if td_error else None
+    if series:
+        stream = SteadyPart(series, recording.recent.batch_size or DEFAULT_BATCH_SIZE)
+        status = stream.status
+        if status == "ok" and stream.correlation:
+            time = stream.correlation.time.value
+            if weights is not None:
+                size = stream.correlation.effective_batch_size(weights)
+            if not size.is_precise:
+                status = "too_short" if recording.buffer.sampler.ignores_data else "prioritized"
+    return {
+        "td_status": status,
+        "td_effective_batch_size": number(size.value, status == "ok"),
+        "td_effective_batch_size_interval": bounds(size.interval, status == "ok"),
+        "td_correlation_time": time,
+    }
+
+
+def _td_series(recording: Recording, td_error: Signal) -> Series | None:
+    buffer = recording.buffer
+    first = buffer.written - min(len(buffer), _TD_ROWS)
+    errors = []
+    for start in range(first, buffer.written, _ROWS_AT_ONCE):
+        ids = np.arange(start, min(start + _ROWS_AT_ONCE, buffer.written))
+        values = td_error(buffer.get(ids))
+        if values is None:
+            return None
+        errors.append(as_array(values))
+        if errors[-1].shape[:1] != ids.shape:
+            raise ValueError(
+                f"td_error must give a value for each of {len(ids)} rows, "
+                f"not shape {errors[-1].shape}"
+            )
+    if not errors:
+        return None
+    signal = np.concatenate(errors)
+    components = Components(signal)
+    series = Series(len(components), buffer.num_envs)
+    envs = buffer.filled_storage().links.envs(np.arange(first, buffer.written))
+    series.add(components(signal), np.arange(len(signal)), envs)
+    return series
+
+
+def gradient_figures(recording: Recording, gradient: Signal | None) -> dict[str, Any]:
+    """The mean cosine between the gradients of successive batches, among the last few drawn."""
+    cosines = np.array([_cosine(*pair) for pair in pairwise(_gradients(recording, gradient))])
+    estimate = Estimate()
+    if len(cosines) >= 3 and np.isfinite(cosines).all():
+        mean = cosines.mean()
+        # Neighbouring cosines share a gradient, which can as much as double the mean's variance.
+        spread = np.sqrt(2) * margin((cosines - mean) / len(cosines))
+        estimate = Estimate(mean, max(mean - spread, -1), min(mean + spread, 1))
+    return {
+        "gradient_correlation": number(estimate.value),
+        "gradient_correlation_interval": bounds(estimate.interval),
+    }
+
+
+def _gradients(recording: Recording, gradient: Signal | None) -> list[np.ndarray]:
+    buffer, gradients = recording.buffer, []
+    if gradient is None or not len(recording.recent):
+        return []
+    for ids in reversed(recording.recent.latest(_GRADIENTS)):
+        stored = ids[ids >= buffer.written - len(buffer)]
+        if len(stored) < _MIN_SHARE_STILL_STORED * len(ids):
+            break
+        values = gradient(buffer.get(stored))
+        if values is None:
+            break
+        gradients.append(as_array(values).astype(np.float64).ravel())
+    return gradients
+
+
+def _cosine(first: np.ndarray, second: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return first @ second / np.sqrt((first @ first) * (second @ second))

@@ -1,0 +1,11 @@
+"""rbtorch's buffer and monitor inside Stable-Baselines3. Saved models name this module."""
+
+try:
+    import stable_baselines3  # noqa: F401
+except ImportError as error:
+    raise ImportError('this needs Stable-Baselines3: pip install ".[sb3]"') from error
+
+from rbtorch.integrations.sb3.buffer import ReplayBuffer
+from rbtorch.integrations.sb3.callback import MonitorCallback
+
+__all__ = ["MonitorCallback", "ReplayBuffer"]

@@ -1,0 +1,133 @@
+"""Building environments, agents and buffers from a config."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import hydra.utils
+import numpy as np
+import torch
+from hydra.errors import InstantiationException
+
+from rbtorch import _gym
+from rbtorch.agents import Agent
+from rbtorch.envs import FiniteMDP
+from rbtorch.replay import TorchReplayBuffer
+from rbtorch.training.config.keys import Config, EnvConfig, as_literal
+
+
+class Seeds(NamedTuple):
+    """One independent stream for each part, so that none disturbs another."""
+
+    env: int
+    agent: int
+    buffer: int
+    evaluation: int
+    #: torch's global generator, which a user's network may draw its weights or dropout from.
+    torch: int
+
+    @classmethod
+    def split(cls, seed: int) -> "Seeds":
+        return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields)).tolist())
+
+
+def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+    """Call the class that `_target_` names. Its errors arrive as it raised them."""
+    literal = as_literal(as_literal(node))  # Hydra resolves every value twice.
+    try:
+        # Partial, because OmegaConf would take apart arguments that look like containers.
+        build = hydra.utils.instantiate(literal, _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise (error.__cause__ or error) from None
+    return build(*args, **kwargs)
+
+
+class TaskReward(gym.Wrapper):
+    """Adds up the task's own rewards, beneath wrappers that may scale or clip them."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._unreported = 0.0
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._unreported += float(result[1])
+        return result
+
+    def take_task_reward(self) -> float:
+        reward, self._unreported = self._unreported, 0.0
+        return reward
+
+
+def make_env(config: EnvConfig) -> gym.Env:
+    """One environment with the user's wrappers, still episodic if it was."""
+    try:
+        env = _gym.make(config.id, **config.kwargs)
+    except gym.error.Error as error:
+        raise ValueError(f"unknown environment id {config.id!r}: {error}") from error
+    except TypeError as error:
+        reason = str(error).partition(" was raised from the environment creator")[0]
+        raise ValueError(f"env.kwargs do not suit {config.id}: {reason}") from error
+    if config.wrappers:
+        env = TaskReward(env)
+    for wrapper in config.wrappers:
+        env = instantiate(wrapper, env)
+    return env
+
+
+def bare_finite_mdp(env: gym.Env) -> FiniteMDP | None:
+    """The finite MDP that `env` is, unless a wrapper makes it something else."""
+    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
+        env = env.env
+    return env if isinstance(env, FiniteMDP) else None
+
+
+def make_agent(config: Config, env: gym.Env) -> Agent:
+    agent = instantiate(
+        config.agent,
+        env.observation_space,
+        env.action_space,
+        seed=Seeds.split(config.seed).agent,
+        device=_checked_device(config.device),
+    )
+    if not isinstance(agent, Agent):
+        raise TypeError(f"{config.agent['_target_']} is not a subclass of rbtorch.agents.Agent")
+    return agent
+
+
+def _checked_device(name: str) -> str:
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"device={name} cannot be used here: {reason}") from None
+    return name
+
+
+def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
+    return TorchReplayBuffer(
+        config.buffer.capacity,
+        sampler=instantiate(config.sampler),
+        seed=Seeds.split(config.seed).buffer,
+        num_envs=config.env.num_envs if config.env.num_envs > 1 else None,
+        n_step=config.buffer.n_step,
+        gamma=agent.gamma,
+        dtypes=agent.buffer_dtypes or None,
+        deduplicate=config.buffer.deduplicate,
+        frame_stack=config.buffer.frame_stack,
+        **_placement(config),
+    )
+
+
+def load_buffer(config: Config, path: Path) -> TorchReplayBuffer:
+    # The sampler comes from the config, because a saved buffer never names code to import.
+    return TorchReplayBuffer.load(path, sampler=instantiate(config.sampler), **_placement(config))
+
+
+def _placement(config: Config) -> dict[str, Any]:
+    storage_device = config.buffer.storage_device
+    return {
+        "device": config.device,
+        "storage_device": storage_device and _checked_device(storage_device),
+        "memmap_dir": config.buffer.memmap_dir,
+    }
