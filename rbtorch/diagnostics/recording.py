@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
+from rbtorch._jit import kernel
 from rbtorch._trees import join_rows, leaves, map_leaves, row_count, take_rows
 from rbtorch.diagnostics.drawn_batches import RecentBatches, Reuse
 from rbtorch.diagnostics.estimators.moments import Series
@@ -224,7 +224,7 @@ class Recording:
         }
 
 
-@numba.njit(cache=True)
+@kernel()
 def _batch_means(
     ring: np.ndarray, uses: np.ndarray, ids: np.ndarray, sizes: np.ndarray, written: int
 ) -> np.ndarray:

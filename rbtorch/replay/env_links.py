@@ -1,8 +1,8 @@
 """Which rows of the ring follow each other in time."""
 
 import numpy as np
-from numba import njit
 
+from rbtorch._jit import kernel
 from rbtorch.samplers import Fill
 
 NO_ROW = -1
@@ -48,7 +48,7 @@ class EnvLinks:
         )
 
 
-@njit(cache=True)
+@kernel()
 def _link(
     new: np.ndarray,
     written: int,
@@ -68,7 +68,7 @@ def _link(
             after[previous % capacity] = row
 
 
-@njit(cache=True)
+@kernel()
 def _walk(
     ids: np.ndarray, length: int, links: np.ndarray, stride: int, oldest: int, written: int
 ) -> np.ndarray:

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
+
+from rbtorch._jit import kernel
 
 CACHE_LINE = 64
 # Callers do not pass the first parameter, which Numba's annotations do not say.
@@ -47,7 +49,7 @@ def prefetch(typing: Any, source: Any, index: Any) -> Any:
     return types.void(source, index), generate
 
 
-@njit(cache=True)
+@kernel()
 def split_rows(rows: np.ndarray, ids: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     """Copy some columns of the packed rows at `ids % len(rows)` to `out`, one after another.
 
@@ -77,7 +79,7 @@ def split_rows(rows: np.ndarray, ids: np.ndarray, columns: np.ndarray, out: np.n
                 copy_bytes(out, to, flat, start, size)
 
 
-@njit(cache=True)
+@kernel()
 def copy_large_rows(rows: np.ndarray, ids: np.ndarray, target: np.ndarray) -> None:
     """Copy `rows[ids % len(rows)]`. Several advance together, since one alone waits on memory."""
     together, ahead = 8, 4 * CACHE_LINE

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from rbtorch._jit import kernel
 from rbtorch.replay.leaf import as_array
 
 
@@ -25,7 +25,7 @@ def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:
     return np.flatnonzero(mask)
 
 
-@njit(cache=True)
+@kernel()
 def find_ids(ages: np.ndarray, size: int, written: int, ids: np.ndarray) -> bool:
     """Fill in the ids of rows of these ages. False if there are none, or one is out of range."""
     for row in range(len(ages)):

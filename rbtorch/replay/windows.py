@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from rbtorch._jit import kernel
 from rbtorch.replay.env_links import NO_ROW
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
@@ -75,7 +75,7 @@ class NStep:
         return [*tensors, torch.from_numpy(discounts).to(dtype)], steps
 
 
-@njit(cache=True)
+@kernel()
 def _cut(rows: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How many of each window's rows lie in its first episode, and the last of them."""
     steps, last_rows = np.ones(len(rows), np.int64), rows[:, 0].copy()
@@ -87,7 +87,7 @@ def _cut(rows: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return steps, last_rows
 
 
-@njit(cache=True)
+@kernel()
 def _returns(rewards: np.ndarray, steps: np.ndarray, discounts: np.ndarray) -> np.ndarray:
     returns = np.zeros((len(rewards), rewards.shape[2]))
     for window in range(len(rewards)):

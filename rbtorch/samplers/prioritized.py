@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from rbtorch._checks import number_in, whole_number
+from rbtorch._jit import kernel
 from rbtorch.samplers.base import Fill, SlotSampler
 from rbtorch.samplers.sum_tree import SumTree
 
@@ -114,7 +114,7 @@ class Prioritized(SlotSampler):
         self.skipped_updates = state["skipped_updates"]
 
 
-@njit(cache=True)
+@kernel()
 def _screen(
     ids: np.ndarray, priorities: np.ndarray, oldest: int, written: int, capacity: int
 ) -> tuple[np.ndarray, np.ndarray, int]:

@@ -1,7 +1,8 @@
 """A tree of partial sums, for drawing slots in proportion to their mass."""
 
 import numpy as np
-from numba import njit
+
+from rbtorch._jit import kernel
 
 # Eight float64 children fill one cache line, and a million slots need only seven levels.
 FANOUT = 8
@@ -33,7 +34,7 @@ class SumTree:
 # Both kernels take a whole batch through one level at a time, so that cache misses overlap.
 
 
-@njit(cache=True)
+@kernel()
 def _set(nodes: np.ndarray, starts: np.ndarray, slots: np.ndarray, masses: np.ndarray) -> None:
     for row in range(len(slots)):
         nodes[slots[row]] = masses[row]
@@ -50,7 +51,7 @@ def _set(nodes: np.ndarray, starts: np.ndarray, slots: np.ndarray, masses: np.nd
             places[row] = parent
 
 
-@njit(cache=True)
+@kernel()
 def _find(nodes: np.ndarray, starts: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     remaining = uniforms * nodes[-1]
     places = np.zeros(len(uniforms), np.int64)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from rbtorch._checks import flag
+from rbtorch._jit import kernel
 from rbtorch.samplers.base import Fill, Sampler
 from rbtorch.theory import AgeDistribution, Draws
 
@@ -42,7 +42,7 @@ class Uniform(Sampler):
         return _block_of_ages(uniforms, fill.size, fill.capacity, self.replacement)
 
 
-@njit(cache=True)
+@kernel()
 def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
     """One distinct age below `size` for each uniform number, in random order.
 
@@ -70,12 +70,12 @@ def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
     return ages
 
 
-@njit(cache=True)
+@kernel()
 def _independent_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
     return (uniforms * size).astype(np.int64)
 
 
-@njit(cache=True)
+@kernel()
 def _block_of_ages(uniforms: np.ndarray, size: int, capacity: int, replacement: bool) -> np.ndarray:
     ages = np.empty(uniforms.shape, np.int64)
     for step in range(len(uniforms)):

@@ -6,8 +6,9 @@ handed in, so that it follows the same run as the torch path.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from rbtorch._jit import kernel
 
 
 class Model(NamedTuple):
@@ -38,7 +39,7 @@ class Plan(NamedTuple):
     alpha_theta: np.ndarray  # [T]
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def run_steps(
     model: Model,
     plan: Plan,
@@ -143,7 +144,7 @@ def run_steps(
     return eta, reward_bound, mean_delta
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def _softmax(theta: np.ndarray, policy: np.ndarray, s: int) -> None:
     num_actions = theta.shape[1]
     largest = theta[s, 0]

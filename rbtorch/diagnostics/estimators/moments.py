@@ -8,9 +8,9 @@ the run can be analysed by itself, and its segments differ enough to give an unc
 from copy import copy
 from typing import Any
 
-import numba
 import numpy as np
 
+from rbtorch._jit import kernel
 from rbtorch.diagnostics.estimators.lag_grid import COARSENING, LAGS_PER_LEVEL, LEVELS, stitch
 
 BINS = 256
@@ -146,7 +146,7 @@ class Window:
         return (products - self.mean * sums) / series.pairs[segments, 1].sum() + self.mean**2
 
 
-@numba.njit(cache=True)
+@kernel()
 def _accumulate(
     values: np.ndarray,
     bins: np.ndarray,
