@@ -109,7 +109,10 @@ class ReplayBuffer(buffers.ReplayBuffer):
         self.full = self.full or self.pos == 0
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> Any:
-        batch = self.buffer.sample(batch_size)
+        return self.samples_of(self.buffer.sample(batch_size), env)
+
+    def samples_of(self, batch: Batch, env: VecNormalize | None = None) -> Any:
+        """A batch of `.buffer` in the form that SB3's algorithms train on."""
         obs, next_obs, rewards = batch["obs"], batch["next_obs"], batch["reward"]
         if env is not None:
             obs, next_obs = (_normalised(each, env) for each in (obs, next_obs))
