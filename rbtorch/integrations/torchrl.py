@@ -1,5 +1,6 @@
 """rbtorch's samplers inside a TorchRL `ReplayBuffer`."""
 
+import warnings
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 
 try:
     from torchrl.data.replay_buffers import samplers as torchrl_samplers
+    from torchrl.data.replay_buffers import writers
 except ImportError as error:
     raise ImportError('this needs TorchRL: pip install ".[torchrl]"') from error
 
@@ -19,16 +21,21 @@ from rbtorch._state import load_state, save_state
 __all__ = ["Sampler"]
 
 _FILE, _KIND = "sampler.safetensors", "TorchRL sampler"
+_ARRAY = "numpy.ndarray"
 
 
 class Sampler(torchrl_samplers.Sampler):
     """Lets a sampler that ignores the data choose the rows of a TorchRL `ReplayBuffer`.
 
     The storage must have one dimension and be written round-robin, which is TorchRL's default.
-    With no `seed`, one is drawn from torch's global stream.
+    Draws follow the buffer's `generator` if it has one, or else `seed`. With no `seed`, one is
+    drawn from torch's global stream.
     """
 
-    _last_slots: list[int]
+    # News of a write needs no action: `sample` asks the writer.
+    add = torchrl_samplers.Sampler.add
+    extend = torchrl_samplers.Sampler.extend
+    mark_update = torchrl_samplers.Sampler.mark_update
 
     def __init__(self, sampler: samplers.Sampler, *, seed: int | None = None) -> None:
         if not isinstance(sampler, samplers.Sampler):
@@ -49,59 +56,94 @@ class Sampler(torchrl_samplers.Sampler):
             raise ValueError(f"ages need a storage with ndim=1, not {storage.ndim}")
         if not len(storage):
             raise RuntimeError("the buffer is empty: add a row before sampling")
-        fill = self._fill
-        fill.size, fill.capacity = len(storage), storage.max_size
-        # The count is low if the storage had rows before this sampler came.
-        fill.written = max(fill.written, fill.size)
-        if self._last_slots:
-            fill.written += (self._last_slots[-1] + 1 - fill.written) % fill.capacity
-        ages = np.asarray(self._sampler.draw(fill, batch_size, self._draws))
-        return torch.as_tensor((fill.written - 1 - ages) % fill.capacity), {}
+        size, capacity = len(storage), storage.max_size
+        written = self._rows_written(storage)
+        if capacity != self._fill.capacity or size < self._fill.size:
+            self._start(samplers.Fill(size, written, capacity))
+        self._fill.size, self._fill.written = size, written
+        ages = np.asarray(self._sampler.draw(self._fill, batch_size, self._stream(storage)))
+        if ages.dtype.kind not in "iu" or ages.min() < 0 or ages.max() >= size:
+            raise ValueError(f"{self._sampler!r} must draw ages from 0 to {size - 1}, not {ages!r}")
+        return torch.as_tensor((written - 1 - ages.astype(np.int64)) % capacity), {}
 
-    def add(self, index: Any) -> None:
-        self._note_write(index)
+    def _rows_written(self, storage: Any) -> int:
+        """Asked of the writer, since a sampler hears of no write from before it was set."""
+        size = len(storage)
+        buffers = [each for each in storage._attached_entities if hasattr(each, "writer")]
+        own = next((each.writer for each in buffers if each.sampler is self), None)
+        in_order = writers.RoundRobinWriter | writers.ImmutableDatasetWriter | None
+        ageless = samplers.Uniform | samplers.Reshuffle
+        if not isinstance(own, in_order) and not isinstance(self._sampler, ageless):
+            warnings.warn(
+                f"{self._sampler!r} needs ages, which a {type(own).__name__} does not keep: "
+                "use a RoundRobinWriter",
+                stacklevel=2,
+            )
+        # A buffer that only reads a shared storage has an idle writer.
+        active = [
+            each.writer
+            for each in buffers
+            if isinstance(each.writer, writers.RoundRobinWriter) and each.writer._write_count
+        ]
+        if size < storage.max_size or not active:
+            return size
+        writer: Any = own if own in active else active[0]
+        # The count misses rows that the storage came with, so the cursor has the last word.
+        count = max(int(writer._write_count), size)
+        return count + (int(writer._cursor) - count) % size
 
-    def extend(self, index: Any) -> None:
-        self._note_write(index)
-
-    def mark_update(self, index: Any, *, storage: Any = None) -> None:
-        # A buffer that shares its storage hears of the others' writes only here.
-        slots = torch.as_tensor(index).ravel().tolist()
-        if slots and storage is not None:
-            expected = (self._last_slots[-1] + 1) % storage.max_size if self._last_slots else 0
-            if slots[0] == expected:
-                self._note_write(index)
-
-    def _note_write(self, index: Any) -> None:
-        slots = torch.as_tensor(index).ravel().tolist()
-        # TorchRL announces each write twice.
-        if slots and slots != self._last_slots:
-            self._fill.written += len(slots)
-            self._last_slots = slots
+    def _stream(self, storage: Any) -> np.random.Generator:
+        # `set_sampler` does not pass the generator on, but the storage has it too.
+        generator = storage._rng if self._rng is None else self._rng
+        if generator is None:
+            return self._draws
+        seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+        return np.random.default_rng(int(seed))
 
     def _empty(self) -> None:
-        self._fill = samplers.Fill(size=0, written=0, capacity=1)
-        self._last_slots = []
+        self._start(samplers.Fill(size=0, written=0, capacity=1))
+
+    def _start(self, fill: samplers.Fill) -> None:
+        self._fill = fill
         self._sampler = deepcopy(self._unused_sampler)
-        self._sampler.bind(self._fill)
+        self._sampler.bind(fill)
 
     def state_dict(self) -> dict[str, Any]:
         fill = self._fill
         return {
             "fill": [fill.size, fill.written, fill.capacity],
-            "last_slots": self._last_slots[-1:],
             "rng": self._draws.bit_generator.state,
-            "sampler": deepcopy(self._sampler.get_state()),
+            "sampler": _without_numpy(self._sampler.get_state()),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._fill.size, self._fill.written, self._fill.capacity = state_dict["fill"]
-        self._last_slots = state_dict["last_slots"]
+        if "fill" not in state_dict:
+            raise ValueError("this state was saved by one of TorchRL's samplers, not by rbtorch's")
+        self._start(samplers.Fill(*state_dict["fill"]))
         self._draws.bit_generator.state = state_dict["rng"]
-        self._sampler.set_state(state_dict["sampler"])
+        self._sampler.set_state(_with_numpy(state_dict["sampler"]))
 
     def dumps(self, path: StrPath) -> None:
         save_state(Path(path, _FILE), self.state_dict(), kind=_KIND)
 
     def loads(self, path: StrPath) -> None:
         self.load_state_dict(load_state(Path(path, _FILE), kind=_KIND))
+
+
+def _without_numpy(state: Any) -> Any:
+    """A copy that `torch.load` accepts, which refuses NumPy's types."""
+    if isinstance(state, dict):
+        return {key: _without_numpy(value) for key, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(_without_numpy, state))
+    if isinstance(state, np.ndarray):
+        return {_ARRAY: torch.from_numpy(state.copy())}
+    return state.item() if isinstance(state, np.generic) else deepcopy(state)
+
+
+def _with_numpy(state: Any) -> Any:
+    if isinstance(state, dict):
+        if _ARRAY in state:
+            return state[_ARRAY].numpy(force=True).copy()
+        return {key: _with_numpy(value) for key, value in state.items()}
+    return type(state)(map(_with_numpy, state)) if type(state) in (list, tuple) else deepcopy(state)

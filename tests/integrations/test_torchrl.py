@@ -1,9 +1,18 @@
 """Against the real TorchRL, whose buffer must give the rows that ours gives."""
 
+import io
+import pickle
+
 import pytest
 import torch
 from tensordict import TensorDict
-from torchrl.data import LazyTensorStorage, ListStorage, ReplayBuffer, TensorDictReplayBuffer
+from torchrl.data import (
+    LazyTensorStorage,
+    ListStorage,
+    ReplayBuffer,
+    TensorDictMaxValueWriter,
+    TensorDictReplayBuffer,
+)
 
 from rbtorch import TorchReplayBuffer, samplers
 from rbtorch.integrations.torchrl import Sampler
@@ -81,3 +90,82 @@ def test_what_cannot_work_under_torchrl_is_refused():
     wide.extend(rows(0, 4).reshape(2, 2))
     with pytest.raises(ValueError, match="ndim=1"):
         wide.sample(1)
+
+
+def times(buffer, batches=4):
+    return [buffer.sample(3)["time"].tolist() for _ in range(batches)]
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("set_later", [False, True])
+def test_draws_follow_the_buffers_generator(rule, set_later):
+    def draws(seed):
+        sampler, generator = Sampler(rule()), torch.Generator().manual_seed(seed)
+        buffer = ReplayBuffer(
+            storage=LazyTensorStorage(10),
+            sampler=None if set_later else sampler,
+            generator=generator,
+        )
+        buffer.set_sampler(sampler)
+        buffer.extend(rows(0, 10))
+        return times(buffer)
+
+    assert draws(1) == draws(1) != draws(2)
+
+
+@pytest.mark.parametrize("storage", [LazyTensorStorage, ListStorage])
+@pytest.mark.parametrize("written", [4, 10, 13, 27])
+def test_a_sampler_set_on_a_filled_buffer_knows_the_ages(storage, written):
+    buffer = ReplayBuffer(storage=storage(10))
+    for time in range(written):
+        buffer.add(torch.tensor(time))
+    buffer[1] = buffer[1].clone()
+    buffer.set_sampler(Sampler(samplers.Stratified()))
+    newest_first = list(range(written))[::-1][:10]
+    assert buffer.sample(10).tolist() == newest_first
+    buffer.add(torch.tensor(written))
+    assert buffer.sample(10).tolist() == [written, *newest_first][:10]
+
+
+def test_a_sampler_moved_to_a_smaller_buffer_forgets_the_old_slots():
+    large, small = buffer_with(samplers.Reshuffle()), ReplayBuffer(storage=LazyTensorStorage(6))
+    large.extend(rows(0, 10))
+    large.sample(1)
+    small.extend(rows(0, 3))
+    small.set_sampler(large.sampler)
+    assert [sorted(batch) for batch in times(small)] == [[0, 1, 2]] * 4
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_torch_load_and_pickle_carry_on_exactly(rule):
+    buffer, twin, file = buffer_with(rule()), buffer_with(rule(), seed=1), io.BytesIO()
+    buffer.extend(rows(0, 8))
+    buffer.sample(3)
+    buffer.extend(rows(8, 13))
+    torch.save(buffer.state_dict(), file)
+    file.seek(0)
+    twin.load_state_dict(torch.load(file, weights_only=True))
+    copy = pickle.loads(pickle.dumps(buffer))
+    assert times(twin) == times(copy) == times(buffer)
+
+
+def test_a_writer_that_keeps_no_order_is_named():
+    buffer = TensorDictReplayBuffer(
+        storage=LazyTensorStorage(10),
+        sampler=Sampler(samplers.Combined()),
+        writer=TensorDictMaxValueWriter(rank_key="time"),
+    )
+    buffer.extend(rows(0, 4))
+    with pytest.warns(UserWarning, match="TensorDictMaxValueWriter"):
+        buffer.sample(2)
+
+
+def test_ages_outside_the_stored_rows_are_refused():
+    class TooOld(samplers.Sampler):
+        def draw(self, fill, batch_size, rng):
+            return [fill.size]
+
+    buffer = buffer_with(TooOld())
+    buffer.extend(rows(0, 10))
+    with pytest.raises(ValueError, match="ages from 0 to 9"):
+        buffer.sample(1)
