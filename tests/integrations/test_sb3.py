@@ -70,7 +70,7 @@ def test_batches_equal_those_of_sb3s_own_buffer(task, normalise, options, n_envs
     # SB3's own loop feeds both, so they see what it really passes.
     algorithm, policy = SAC if task == "continuous" else DQN, "MlpPolicy"
     model = algorithm("MultiInputPolicy" if task == "dict" else policy, env, buffer_size=1, seed=0)
-    model.learning_starts = 10**6
+    model.learning_starts, model.gamma = 10**6, ours.gamma
     model.replay_buffer.add = lambda *step: (ours.add(*step), theirs.add(*step))
     model.learn(68 * n_envs)
 
@@ -81,6 +81,8 @@ def test_batches_equal_those_of_sb3s_own_buffer(task, normalise, options, n_envs
     expected = theirs._get_samples(ids // n_envs % theirs.buffer_size, normaliser)
     assert type(batch) is type(expected)
     torch.testing.assert_close(batch._asdict(), expected._asdict())
+    by_place = ours._get_samples(ids // n_envs % theirs.buffer_size, normaliser)
+    torch.testing.assert_close(by_place._asdict(), expected._asdict())
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 """rbtorch's buffer behind the interface of SB3's own."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,15 +14,27 @@ from stable_baselines3.common import buffers
 from stable_baselines3.common.type_aliases import DictReplayBufferSamples, ReplayBufferSamples
 from stable_baselines3.common.vec_env import VecNormalize
 
+from rbtorch._casts import in_space
 from rbtorch._checks import whole_number
 from rbtorch._files import StrPath
 from rbtorch._trees import map_leaves
 from rbtorch.diagnostics import ReplayMonitor
+from rbtorch.integrations.sb3.algorithm import (
+    Stretch,
+    calling_algorithm,
+    check_final_observations,
+    misfit,
+    warn_of_differences,
+)
+from rbtorch.integrations.sb3.arrays import Arrays
 from rbtorch.replay import Batch, TorchReplayBuffer
 from rbtorch.samplers import Sampler
 
+_CPU = torch.device("cpu")
+_FLOATS = spaces.Box(-np.inf, np.inf, (), np.float32)
 
-class ReplayBuffer(buffers.ReplayBuffer):
+
+class ReplayBuffer(Arrays, buffers.ReplayBuffer):  # type: ignore[override]
     """For `replay_buffer_class=`. Pass the keyword arguments in `replay_buffer_kwargs`.
 
     Args:
@@ -31,6 +46,10 @@ class ReplayBuffer(buffers.ReplayBuffer):
         monitor: False turns the monitor off.
         probes: As for `ReplayMonitor`. `save_replay_buffer` can keep only named functions.
     """
+
+    # What saved models and buffers name, so that this file is free to move.
+    __module__ = "rbtorch.integrations.sb3"
+    _stretch: Stretch | None = None
 
     def __init__(
         self,
@@ -66,6 +85,8 @@ class ReplayBuffer(buffers.ReplayBuffer):
         )
         self.optimize_memory_usage = False
         self.handle_timeout_termination = handle_timeout_termination
+        scaled = calling_algorithm("_setup_model") is not None
+        self._stored_actions = _stored_actions(action_space, scaled=scaled)
         self._probes, self._is_monitored = probes, monitor
         self._options: dict[str, Any] = {
             "sampler": sampler,
@@ -80,7 +101,6 @@ class ReplayBuffer(buffers.ReplayBuffer):
         self.reset()
 
     def reset(self) -> None:
-        super().reset()
         # A copy, since SB3 keeps the keyword arguments and builds with them again on loading.
         options = deepcopy(self._options)
         #: The rows. They stay on the CPU, and each batch moves to `device`.
@@ -92,24 +112,56 @@ class ReplayBuffer(buffers.ReplayBuffer):
         self._attach_monitor()
 
     def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
+        algorithm, ends = calling_algorithm("_store_transition"), np.count_nonzero(done)
+        if algorithm is not None:
+            self._follow(algorithm)
+            if ends:
+                check_final_observations(algorithm, done, infos)
         lead = (self.n_envs,) if self.n_envs > 1 else ()
-        truncated = np.zeros(self.n_envs, bool)
+        space, shape = self.observation_space, self.obs_shape
+        terminated, truncated = _no_ends(lead)
         if self.handle_timeout_termination:
-            truncated[:] = [info.get("TimeLimit.truncated", False) for info in infos]
-        action_dtype: Any = self._maybe_cast_dtype(self.action_space.dtype)
+            timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
+            if any(timeouts):
+                truncated = truncated | np.array(timeouts, bool).reshape(*lead, 1)
+        if ends:
+            terminated = (np.asarray(done, bool).reshape(*lead, 1) & ~truncated).astype(np.float32)
         self.buffer.add(
-            obs=_stored_obs(obs, self.observation_space, self.obs_shape, lead),
-            action=np.asarray(action, action_dtype).reshape(*lead, self.action_dim),
-            reward=np.asarray(reward, np.float32).reshape(*lead, 1),
-            next_obs=_stored_obs(next_obs, self.observation_space, self.obs_shape, lead),
-            terminated=np.logical_and(done, ~truncated).astype(np.float32).reshape(*lead, 1),
-            truncated=truncated.reshape(*lead, 1),
+            obs=_stored(obs, space, shape, lead, "an observation"),
+            action=_stored(action, self._stored_actions, (self.action_dim,), lead, "an action"),
+            reward=_stored(reward, _FLOATS, (1,), lead, "a reward"),
+            next_obs=_stored(next_obs, space, shape, lead, "an observation"),
+            terminated=terminated,
+            truncated=truncated,
         )
-        self.pos = (self.pos + 1) % self.buffer_size
-        self.full = self.full or self.pos == 0
+
+    def _follow(self, algorithm: Any) -> None:
+        if self._stretch is not None and self._stretch.takes_step_of(algorithm):
+            return
+        if problem := misfit(self, algorithm):
+            raise ValueError(problem)
+        warn_of_differences(self, algorithm)
+        self.buffer.truncate_episodes()
+        self._stretch = Stretch(algorithm)
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> Any:
-        return self.samples_of(self.buffer.sample(batch_size), env)
+        batch = self.buffer.sample(batch_size)
+        if batch["reward"].shape[0] < batch_size:
+            # A sampler without replacement ran out of rows, and algorithms count on the size.
+            ids = batch.ids
+            while len(ids) < batch_size:
+                ids = torch.cat([ids, self.buffer.sample(batch_size - len(ids)).ids])
+            batch = self.buffer.get(ids[: int(batch_size)])
+        return self.samples_of(batch, env)
+
+    def _get_samples(self, batch_inds: np.ndarray, env: VecNormalize | None = None) -> Any:
+        """The steps at these places of the arrays, each from a random environment, as in SB3."""
+        places, buffer = np.asarray(batch_inds), self.buffer
+        for outside in places[(places < -self.buffer_size) | (places >= self.buffer_size)]:
+            raise IndexError(f"there is no place {outside} in a buffer_size of {self.buffer_size}")
+        slots = places * self.n_envs + np.random.randint(0, self.n_envs, size=len(places))
+        oldest = buffer.written - len(buffer)
+        return self.samples_of(buffer.get(oldest + (slots - oldest) % buffer.capacity), env)
 
     def samples_of(self, batch: Batch, env: VecNormalize | None = None) -> Any:
         """A batch of `.buffer` in the form that SB3's algorithms train on."""
@@ -119,7 +171,7 @@ class ReplayBuffer(buffers.ReplayBuffer):
             rewards = self._normalised_rewards(batch, env)
         discounts = batch.get("discount")
         fields: Any = [obs, batch["action"], next_obs, batch["terminated"], rewards, discounts]
-        if self.device.type != "cpu":
+        if self.device != _CPU:
             fields = map_leaves(lambda x: x if x is None else x.to(self.device), tuple(fields))
         return (DictReplayBufferSamples if isinstance(obs, dict) else ReplayBufferSamples)(*fields)
 
@@ -140,19 +192,63 @@ class ReplayBuffer(buffers.ReplayBuffer):
         self.monitor = ReplayMonitor(self.buffer, self._probes) if self._is_monitored else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"monitor": self.monitor and self.monitor.get_state()}
+        monitor = self.monitor and self.monitor.get_state()
+        return self.__dict__ | {"monitor": monitor, "_stretch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._stored_actions = _stored_actions(state["action_space"], scaled=False)
         self.__dict__.update(state)
         self._attach_monitor()
         if self.monitor is not None:
             self.monitor.set_state(state["monitor"])
+        algorithm = calling_algorithm("load_replay_buffer")
+        if algorithm is None:
+            return
+        # Only a warning, since the rows can still be read.
+        if problem := misfit(self, algorithm):
+            warnings.warn(problem, stacklevel=2)
+        else:
+            warn_of_differences(self, algorithm)
 
 
-def _stored_obs(obs: Any, space: Any, shape: Any, lead: tuple[int, ...]) -> Any:
-    if isinstance(shape, dict):
-        return {key: _stored_obs(obs[key], space[key], shape[key], lead) for key in shape}
-    return np.asarray(obs, space.dtype).reshape(lead + shape)
+@cache
+def _no_ends(lead: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The flags of nearly every step, which take longer to make than to store."""
+    return np.zeros((*lead, 1), np.float32), np.zeros((*lead, 1), bool)
+
+
+def _stored_actions(space: spaces.Space, *, scaled: bool) -> spaces.Space:
+    """SB3 keeps no float64 actions, and its algorithms scale those of any Box to [-1, 1]."""
+    fractions = scaled and isinstance(space, spaces.Box) and space.dtype.kind != "f"
+    return _FLOATS if fractions or space.dtype == np.float64 else space
+
+
+def _stored(value: Any, space: Any, shape: Any, lead: tuple[int, ...], what: str) -> Any:
+    """One field of a step, in the dtype of `space` and with the shape `lead + shape`."""
+    if type(shape) is dict:
+        return {
+            key: _stored(value[key], space[key], shape[key], lead, f"{what} {key!r}")
+            for key in shape
+        }
+    array, wanted = np.asarray(value), lead + shape
+    if array.dtype != space.dtype:
+        array = in_space(array, space, f"the replay buffer got {what}")
+    if len(shape) < 2 or not _is_transposed(array.shape, wanted):
+        try:
+            return array.reshape(wanted)
+        except ValueError:
+            pass
+    raise ValueError(
+        f"the replay buffer got {what} of shape {array.shape}, but was made for "
+        f"n_envs={math.prod(lead)}, each with shape {shape}"
+    )
+
+
+def _is_transposed(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    if shape[-len(wanted) :] == wanted:
+        return False
+    given, needed = ([length for length in each if length > 1] for each in (shape, wanted))
+    return given != needed and sorted(given) == sorted(needed)
 
 
 def _normalised(obs: Any, env: VecNormalize) -> Any:
