@@ -8,9 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import yaml
 from safetensors import SafetensorError
 
 StrPath = str | os.PathLike[str]
+
+#: How deep a config's lists and dicts may nest. OmegaConf recurses several times for each level.
+MAX_DEPTH = 32
+_MAX_VALUES_FROM_ALIASES = 100_000
 
 
 @contextmanager
@@ -36,6 +41,33 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
 def write_text(path: StrPath, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode(errors="replace"))  # A folder's name can hold any bytes.
+
+
+def check_yaml_limits(text: str) -> None:
+    """Refuse YAML that would exhaust the stack or the memory, before anything is built from it."""
+    anchors: dict[str | None, tuple[int, int]] = {}
+    # For each list or dict that is open: its anchor, and the values and levels in it so far.
+    stack: list[tuple[str | None, int, int]] = [(None, 0, 0)]
+    from_aliases = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        values, levels = 0, 0
+        if isinstance(event, yaml.CollectionStartEvent):
+            stack.append((event.anchor, 1, 0))
+            anchors[event.anchor] = (1, MAX_DEPTH)  # An alias inside its own anchor never ends.
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, values, below = stack.pop()
+            anchors[anchor] = values, levels = values, below + 1
+        elif isinstance(event, yaml.ScalarEvent):
+            anchors[event.anchor] = values, levels = 1, 0
+        elif isinstance(event, yaml.AliasEvent):
+            values, levels = anchors.get(event.anchor, (1, 0))
+            from_aliases += values
+        anchor, values_before, levels_before = stack[-1]
+        stack[-1] = (anchor, values_before + values, max(levels_before, levels))
+        if len(stack) - 1 + levels > MAX_DEPTH:
+            raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+        if from_aliases > _MAX_VALUES_FROM_ALIASES:
+            raise ValueError(f"its aliases repeat more than {_MAX_VALUES_FROM_ALIASES:,} values")
 
 
 def check_version(source: StrPath, version: int, newest: int) -> None:

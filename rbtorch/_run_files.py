@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from rbtorch._files import check_version
+from rbtorch._files import check_version, check_yaml_limits
 
 FORMAT_VERSION = 1
 #: The file that lists the jobs of a sweep, in its folder.
@@ -26,6 +26,8 @@ class RunFiles:
         self.checkpoint = self.path / "checkpoint"
         self.report = self.path / "report.html"
         self.log = self.path / "train.log"
+        #: Which W&B run this is, where a caller or a W&B agent chose it.
+        self.wandb_run = self.path / "wandb.json"
         self.lock = self.path / ".lock"
 
     def read_summary(self) -> dict[str, Any]:
@@ -35,7 +37,9 @@ class RunFiles:
     def read_config_tree(self) -> dict[str, Any]:
         """The config as plain data, not checked against this release's keys."""
         try:
-            tree = yaml.safe_load(self.config.read_text(encoding="utf-8-sig"))
+            text = self.config.read_text(encoding="utf-8-sig")
+            check_yaml_limits(text)
+            tree = yaml.safe_load(text)
             if not isinstance(tree, dict):
                 raise ValueError("it holds no keys")
         except (yaml.YAMLError, ValueError) as error:
@@ -43,10 +47,15 @@ class RunFiles:
         return tree
 
 
+def score_of(summary: dict[str, Any]) -> float | None:
+    """A run's latest evaluation: the exact average reward on a finite MDP, else the return."""
+    return summary.get("average_reward", summary.get("eval_return"))
+
+
 def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int):

@@ -1,12 +1,14 @@
 """The `rbtorch` command. Each subcommand imports what is heavy only when it runs."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
+from rbtorch.cli.train import flags_as_overrides
 from rbtorch.training.messages import logging_to_console, one_line
 
 __all__ = ["main"]
@@ -30,7 +32,11 @@ examples:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        _allow_accents()
+        argv = sys.argv[1:]
+    if argv and argv[0] == "train":
+        argv = flags_as_overrides(argv)
     parser = _parser(argv)
     args, rest = parser.parse_known_args(argv)
     # argparse leaves over any overrides that follow an option.
@@ -51,6 +57,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"rbtorch: error: {one_line(error)}", file=sys.stderr)
         return 1
+
+
+def _allow_accents() -> None:
+    """Under an ASCII locale Python can name no file with an accent: start again in UTF-8 mode."""
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        os.environ["PYTHONUTF8"] = "1"  # A launcher's workers inherit it.
+        os.execv(sys.executable, [sys.executable, "-Xutf8", *sys.orig_argv[1:]])
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:

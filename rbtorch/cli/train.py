@@ -1,7 +1,11 @@
 """`rbtorch train`."""
 
 import argparse
+import ast
+import re
 import textwrap
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -17,7 +21,39 @@ common keys:
 examples:
   rbtorch train agent=dqn env=gym env.id=CartPole-v1 sampler=prioritized
   rbtorch train resume=RUN steps=2e6
+  rbtorch train resume=RUN steps=2e6 hydra.run.dir=COPY
   rbtorch train -m buffer.capacity=100,1000 seed=0,1 hydra/launcher=joblib"""
+_OPTIONS = ("help", "multirun", "config-dir", "config-name", "cfg")
+
+
+def flags_as_overrides(argv: Sequence[str]) -> list[str]:
+    """`--key=value` and `--key value`, as a W&B agent passes them, as `key=value`."""
+    # A no-break space, as in a command copied from a page, did not part words for the shell.
+    words, result = [], []
+    for each in argv:
+        words += re.split(r"\xa0+", each) if re.search(r"(^|\xa0)-", each) else [each]
+    while words:
+        word = words.pop(0)
+        name, equals, value = word.removeprefix("--").partition("=")
+        if not word.startswith("--") or any(option.startswith(name) for option in _OPTIONS):
+            result.append(word)
+        elif equals:
+            result += _python_value_as_overrides(name, value)
+        elif words and "=" not in words[0] and not re.match(r"-\D", words[0]):
+            result += _python_value_as_overrides(name, words.pop(0))
+        else:
+            result.append(word)
+    return result
+
+
+def _python_value_as_overrides(key: str, text: str) -> list[str]:
+    """The agent prints values as Python does, and Hydra reads all but None and dicts that way."""
+    from rbtorch.training.config.overrides import as_overrides
+
+    if text == "None" or text.startswith(("{", "[")):
+        with suppress(ValueError, SyntaxError, TypeError):
+            return as_overrides({key: ast.literal_eval(text)})
+    return [f"{key}={text}"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,14 +76,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from rbtorch.cli.single_run import config_as_yaml, launch_run, wants_sweep
     from rbtorch.cli.tables import print_run, print_sweep
-    from rbtorch.sweeps.dispatch import launch_sweep
+    from rbtorch.sweeps.dispatch import compose_sweep, launch_sweep
     from rbtorch.training.config.compose import open_app
+    from rbtorch.training.config.overrides import as_overrides
 
+    overrides = as_overrides(args.overrides)
     with open_app(args.config_dir, args.config_name) as app:
         if args.cfg:
-            print(config_as_yaml(app, args.overrides, args.cfg), end="")
-        elif args.multirun or wants_sweep(app, args.overrides):
-            folder, summaries = launch_sweep(app, args.overrides)
+            print(config_as_yaml(app, overrides, args.cfg), end="")
+        elif args.multirun or wants_sweep(app, overrides):
+            folder, summaries = launch_sweep(app, compose_sweep(app, overrides))
             print_sweep(folder, summaries)
             unfinished = [each for each in summaries.values() if each.get("status") != "finished"]
             if unfinished:
@@ -56,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
                     "the same command runs them again and skips the others"
                 )
         else:
-            summary = launch_run(app, args.overrides)
+            summary = launch_run(app, overrides)
             print_run(Path(summary["folder"]), summary)
     return 0
 

@@ -2,13 +2,13 @@
 
 import copy
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.callbacks import Callbacks
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
@@ -17,8 +17,9 @@ from rbtorch._run_files import MANIFEST, RunFiles, read_json
 from rbtorch.sweeps.job_runner import JobRunner
 from rbtorch.sweeps.launchers import is_worker_crash, launcher_context
 from rbtorch.sweeps.plan import Job, plan_sweep
-from rbtorch.training.config.compose import App, resume_target
+from rbtorch.training.config.compose import App
 from rbtorch.training.config.keys import Config, as_literal
+from rbtorch.training.config.overrides import quoted, resume_target
 from rbtorch.training.messages import write_report_or_warn
 from rbtorch.training.run_folder import write_json
 
@@ -27,34 +28,46 @@ log = logging.getLogger(__name__)
 _CRASH = "its process died, as on a segmentation fault or when memory runs out"
 
 
-def launch_sweep(app: App, overrides: Sequence[str]) -> tuple[Path, dict[str, dict[str, Any]]]:
-    """Run the jobs that are not finished. Return the folder, and each job's summary by name."""
+def compose_sweep(app: App, overrides: Sequence[str]) -> DictConfig:
     if resume_target(overrides):
         raise ValueError("resume= is for one run: to continue a sweep, run its command again")
-    master = app.compose(overrides, sweep=True)
+    return app.compose(overrides, sweep=True)
+
+
+def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str, Any]]]:
+    """Run the jobs that are not finished. Return the folder, and each job's summary by name."""
     folder, jobs = plan_sweep(app, master)
     configs = [job.config for job in jobs if isinstance(job.config, Config)]
     if not configs:
         raise ValueError(jobs[0].config)
-    waiting = _prepare(folder, jobs)
+    _check_folder(folder, jobs)
+    write_json(folder / MANIFEST, {"jobs": [job.entry for job in jobs]})
+    waiting = unfinished(jobs)
     finished = f", {len(jobs) - len(waiting)} finished already," if waiting != jobs else ""
     log.info(f"Sweep of {len(jobs)} jobs{finished} in {folder}; the same command continues it.")
 
-    # Absolute, because a cluster's workers start in folders of their own.
-    master.hydra.sweep.dir = as_literal(str(folder))
-    context = HydraContext(config_loader=app.hydra.config_loader, callbacks=Callbacks(master))
-    context.callbacks.on_multirun_start(config=master, config_name=app.config_name)
     size = master.hydra.sweeper.max_batch_size or len(jobs)
-    rounds = [waiting[start : start + size] for start in range(0, len(waiting), size)]
-    _launch_around_crashes(partial(_launch, app, master, context), rounds)
-    context.callbacks.on_multirun_end(config=master, config_name=app.config_name)
+    with dispatching(app, master, folder) as (_, run):
+        run([waiting[start : start + size] for start in range(0, len(waiting), size)])
     if configs[0].report:
         write_report_or_warn(folder)
     return folder, {f"{job.subdir}: {job.name}": job.folder.read_summary() for job in jobs}
 
 
-def _prepare(folder: Path, jobs: list[Job]) -> list[Job]:
-    """Check the jobs' folders, write the manifest, and give the jobs that have work to do."""
+@contextmanager
+def dispatching(
+    app: App, master: DictConfig, folder: Path
+) -> Iterator[tuple[HydraContext, Callable[[list[list[Job]]], None]]]:
+    """Between Hydra's callbacks for a sweep: a function that runs rounds of jobs, one by one."""
+    # Absolute, because a cluster's workers start in folders of their own.
+    master.hydra.sweep.dir = as_literal(str(folder))
+    context = HydraContext(config_loader=app.hydra.config_loader, callbacks=Callbacks(master))
+    context.callbacks.on_multirun_start(config=master, config_name=app.config_name)
+    yield context, partial(_launch_around_crashes, partial(_launch, app, master, context))
+    context.callbacks.on_multirun_end(config=master, config_name=app.config_name)
+
+
+def _check_folder(folder: Path, jobs: list[Job]) -> None:
     if RunFiles(folder).summary.exists():
         raise ValueError(f"{folder} holds a single run: use another folder for the sweep")
     for job in jobs:
@@ -67,11 +80,9 @@ def _prepare(folder: Path, jobs: list[Job]) -> list[Job]:
                 f"{folder} holds a sweep with more jobs ({', '.join(left_out[:5])}): run all of "
                 "them, continue one with resume=, or use another folder"
             )
-    entries = [
-        {"folder": job.subdir, "name": job.name, "varied": job.varied, "overrides": job.overrides}
-        for job in jobs
-    ]
-    write_json(folder / MANIFEST, {"jobs": entries})
+
+
+def unfinished(jobs: list[Job]) -> list[Job]:
     waiting = []
     for job in jobs:
         if isinstance(job.config, ValueError):
@@ -84,13 +95,14 @@ def _prepare(folder: Path, jobs: list[Job]) -> list[Job]:
 def _launch(app: App, master: DictConfig, context: HydraContext, jobs: list[Job]) -> None:
     folder = Path(master.hydra.sweep.dir)
     identities = {job.subdir: (job.number, job.name) for job in jobs}
-    task = JobRunner(identities, folder.name, app.import_paths)
+    in_process = master.hydra.launcher._target_.endswith(".BasicLauncher")
+    task = JobRunner(identities, folder.name, app.import_paths, in_process)
     # A launcher numbers its jobs afresh, so each is told its folder.
     overrides = [
         [
             *job.overrides,
-            f"hydra.sweep.dir={_quoted(str(folder))}",
-            f"hydra.sweep.subdir={_quoted(job.subdir)}",
+            f"hydra.sweep.dir={quoted(str(folder))}",
+            f"hydra.sweep.subdir={quoted(job.subdir)}",
         ]
         for job in jobs
     ]
@@ -99,12 +111,7 @@ def _launch(app: App, master: DictConfig, context: HydraContext, jobs: list[Job]
         launcher = Plugins.instance().instantiate_launcher(
             hydra_context=context, task_function=task, config=master
         )
-        for result in launcher.launch(overrides, initial_job_idx=0):
-            _ = result.return_value  # Raises whatever went wrong outside the job's own handling.
-
-
-def _quoted(text: str) -> str:
-    return QuotedString(as_literal(text), Quote.single).with_quotes()
+        launcher.launch(overrides, initial_job_idx=0)  # Each job's folder says how it ended.
 
 
 def _launch_around_crashes(launch: Callable[[list[Job]], None], rounds: list[list[Job]]) -> None:

@@ -2,17 +2,25 @@
 
 import hashlib
 import json
+import logging
+import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override, RangeSweep
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch.training.config.compose import App
 from rbtorch.training.config.keys import Config, as_literal, experiment_settings, parse_config
 from rbtorch.training.run_folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+MAX_JOBS = 10_000
 
 
 @dataclass
@@ -31,6 +39,16 @@ class Job:
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.varied.items()) or "job"
 
+    @property
+    def entry(self) -> dict[str, Any]:
+        """As the sweep's manifest lists it."""
+        return {
+            "folder": self.subdir,
+            "name": self.name,
+            "varied": self.varied,
+            "overrides": self.overrides,
+        }
+
 
 def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
     """The sweep's folder, and the jobs that Hydra's sweeper would make, in its order."""
@@ -38,39 +56,81 @@ def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
     shared = set(grid[0]).intersection(*grid)
     swept = [[each.partition("=") for each in job if each not in shared] for job in grid]
     varied = [{key.lstrip("+"): value for key, _, value in each} for each in swept]
-    cfgs = []
-    for number, overrides in enumerate(grid):
-        with app.explaining_errors(overrides):
-            cfgs.append(app.hydra.config_loader.load_sweep_config(master, overrides))
-        cfgs[-1].hydra.job.num = number
+    if len(grid) > 100:
+        log.info(f"Checking the configs of {len(grid):,} jobs.")
+    cfgs = [compose_job(app, master, number, overrides) for number, overrides in enumerate(grid)]
     subdirs = [str(cfg.hydra.sweep.subdir) for cfg in cfgs]
     if len(set(subdirs)) < len(subdirs):
         raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
 
-    if master.hydra.sweep.dir == "auto":
+    if not (folder := named_folder(master)):
         configs = [
             _checked(app, cfg, Path(subdir)) for cfg, subdir in zip(cfgs, subdirs, strict=True)
         ]
         folder = Path("multirun", _name(configs, varied)).resolve()
-    else:
-        folder = Path(str(master.hydra.sweep.dir)).expanduser().resolve()
-    jobs = []
-    for number, (cfg, subdir) in enumerate(zip(cfgs, subdirs, strict=True)):
-        path = folder / subdir
-        config = _checked(app, cfg, path)
-        jobs.append(Job(number, subdir, RunFolder(path), grid[number], varied[number], config))
-    return folder, jobs
+    return folder, [make_job(app, folder, *each) for each in zip(cfgs, grid, varied, strict=True)]
+
+
+def named_folder(master: DictConfig) -> Path | None:
+    folder = str(master.hydra.sweep.dir)
+    return None if folder == "auto" else Path(folder).expanduser().resolve()
+
+
+def compose_job(app: App, master: DictConfig, number: int, overrides: list[str]) -> DictConfig:
+    with app.explaining_errors(overrides):
+        cfg = app.hydra.config_loader.load_sweep_config(master, overrides)
+    # A launcher's own id differs each time, so a folder named by it would never be found again.
+    cfg.hydra.job.num, cfg.hydra.job.id = number, str(number)
+    return cfg
+
+
+def make_job(
+    app: App, sweep: Path, cfg: DictConfig, overrides: list[str], varied: dict[str, str]
+) -> Job:
+    subdir = str(cfg.hydra.sweep.subdir)
+    config = _checked(app, cfg, sweep / subdir)
+    return Job(cfg.hydra.job.num, subdir, RunFolder(sweep / subdir), overrides, varied, config)
+
+
+def sweep_overrides(app: App, master: DictConfig) -> list[Override]:
+    """Those in the sweeper's `params` and on the command line, the last for each key."""
+    params = master.hydra.sweeper.get("params") or {}
+    typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
+    parsed = app.parse([*(f"{key}={value}" for key, value in params.items()), *typed])
+    for override in parsed:
+        key, _, values = (override.input_line or "").partition("=")
+        if override.is_sweep_override() and re.search(r"(^|,)(0|[1-9]\d*),0\d\d+(,|$)", values):
+            raise ValueError(
+                f"{key}={values} has a comma inside a number, but commas part the values of a "
+                "sweep: write 10000 for 10,000, and 0.001 for 0,001"
+            )
+    return list({override.get_key_element(): override for override in parsed}.values())
 
 
 def _grid(app: App, master: DictConfig) -> list[list[str]]:
-    if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
-        raise ValueError("only Hydra's basic sweeper is supported: list the values to sweep")
-    presets = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
-    typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
-    [grid] = BasicSweeper.split_arguments(app.parse([*presets, *typed]), max_batch_size=None)
-    if not grid:
+    overrides = sweep_overrides(app, master)
+    count = math.prod(map(_count_values, overrides))
+    if not count:
         raise ValueError("the sweep has no jobs: one of its keys is given no values")
+    if count > MAX_JOBS:
+        raise ValueError(f"the sweep has {count:,} jobs, and the limit is {MAX_JOBS:,}")
+    [grid] = BasicSweeper.split_arguments(overrides, max_batch_size=None)
     return grid
+
+
+def _count_values(override: Override) -> int:
+    if not override.is_sweep_override():
+        return 1
+    if not override.is_discrete_sweep():
+        raise ValueError(
+            f"{override.input_line} is for a search: add hydra/sweeper=optuna, or list the values"
+        )
+    if isinstance(values := override.value(), RangeSweep):
+        length = (values.stop - values.start) / values.step if values.step else math.inf
+        if not math.isfinite(length):
+            raise ValueError(f"{override.input_line} never ends")
+        return max(math.ceil(length), 0)
+    return len(list(override.sweep_string_iterator()))
 
 
 def _checked(app: App, cfg: DictConfig, folder: Path) -> Config | ValueError:
@@ -94,6 +154,9 @@ def _name(configs: list[Config | ValueError], varied: list[dict[str, str]]) -> s
         for config, values in zip(configs, varied, strict=True)
         if isinstance(config, Config)
     ]
+    return folder_name(list(varied[0]), settings)
+
+
+def folder_name(keys: list[str], settings: Any) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
-    keys = [key.replace("/", ".") for key in varied[0]][:4]
-    return "-".join([*keys, digest[:8]])
+    return "-".join([*(key.replace("/", ".") for key in keys[:4]), digest[:8]])

@@ -1,7 +1,6 @@
 """`train(cfg)`: decide where a run lives and whether there is anything left to do."""
 
 import logging
-from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -9,25 +8,33 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from rbtorch.training.config.keys import parse_config
+from rbtorch.training.config.compose import load_config
+from rbtorch.training.config.keys import Config, is_whole_config, parse_config
+from rbtorch.training.config.overrides import Overrides, names_run_folder
 from rbtorch.training.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 
 
-def train(
-    cfg: DictConfig | Mapping[str, Any], *, folder: str | Path | None = None
-) -> dict[str, Any]:
+def train(cfg: DictConfig | Overrides, *, folder: str | Path | None = None) -> dict[str, Any]:
     """Train as `cfg` says, and return the run's summary with its "folder".
 
-    The run lives in `cfg.resume`, or `folder`, or Hydra's output folder, or a new one under
-    outputs/. If that folder holds the same run already, it continues from its checkpoint.
+    `cfg` is a whole config, or overrides as `load_config` takes them. The run lives in `folder`,
+    or `cfg.resume`, or Hydra's output folder, or a new one under outputs/. If that folder holds
+    the same run already, it continues from its checkpoint. With both `cfg.resume` and `folder`,
+    a copy of the run continues in `folder`.
     """
-    config = parse_config(cfg)
-    run_folder = RunFolder(config.resume or folder or _new_folder())
-    if config.resume:
-        run_folder.read_config()
+    whole: Any = cfg if is_whole_config(cfg) else load_config(cfg)  # type: ignore[arg-type]
+    config = parse_config(whole)
+    run_folder = RunFolder(folder or _default_folder(config))
     run_folder.check_can_hold(config)
+    if config.resume:
+        source = RunFolder(config.resume)
+        source.read_config()
+        source.check_can_hold(config)
+        if not run_folder.config.exists():
+            log.info(f"Continuing a copy of {source.path}, which stays as it is.")
+            run_folder.copy_from(source)
     if run_folder.has_finished(config):
         log.info(
             f"This run has finished already, at step {run_folder.read_summary()['steps']:,}: "
@@ -40,8 +47,10 @@ def train(
     return {**run_folder.read_summary(), "folder": str(run_folder.path)}
 
 
-def _new_folder() -> str:
+def _default_folder(config: Config) -> str:
     hydra: Any = HydraConfig.get() if HydraConfig.initialized() else None
     if hydra and (folder := hydra.runtime.get("output_dir")):
-        return folder
-    return datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S-%f")
+        # Hydra makes a folder for every job, but only one that was asked for forks a run.
+        asked = names_run_folder(hydra.overrides.hydra)
+        return folder if asked or not config.resume else config.resume
+    return config.resume or datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S-%f")

@@ -2,22 +2,48 @@
 
 import logging
 import sys
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 log = logging.getLogger("rbtorch")
 
 #: Errors whose message is written for the user; any other is shown with its type.
 _EXPLAINED = (ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError)
+_PACKAGE = Path(__file__).parents[1]
 
 
 def one_line(error: BaseException) -> str:
+    """The error's message, with the file and line if it arose in code that is not ours."""
     text = " ".join(str(error).split())
-    if text and isinstance(error, _EXPLAINED):
-        return text
-    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+    frame = _users_frame(error) or _library_frame(error)
+    if not text or not isinstance(error, _EXPLAINED):
+        text = f"{type(error).__name__}: {text}" if text else type(error).__name__
+    return f"{text} ({frame.filename}, line {frame.lineno}, in {frame.name})" if frame else text
+
+
+def _users_frame(error: BaseException) -> traceback.FrameSummary | None:
+    """The innermost call in the user's own files, here or in the error that caused this one."""
+    ours_or_pythons = (_PACKAGE, sysconfig.get_path("stdlib"))
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = Path(frame.filename)
+        is_installed = {"site-packages", "dist-packages"} & set(file.parts)
+        if file.is_file() and not (is_installed or any(map(file.is_relative_to, ours_or_pythons))):
+            return frame
+    cause = error.__cause__
+    return _users_frame(cause) if cause and cause is not error else None
+
+
+def _library_frame(error: BaseException) -> traceback.FrameSummary | None:
+    """Where an installed package, such as an environment, raised what its message cannot place."""
+    for frame in traceback.extract_tb(error.__traceback__)[-1:]:
+        needs_place = frame.name in ("step", "reset") or not isinstance(error, _EXPLAINED)
+        if needs_place and not Path(frame.filename).is_relative_to(_PACKAGE):
+            return frame
+    return None
 
 
 def write_report_or_warn(folder: Path) -> None:
@@ -34,42 +60,45 @@ def write_report_or_warn(folder: Path) -> None:
 @contextmanager
 def logging_to_console(prefix: str = "") -> Iterator[None]:
     """Show our messages, and Python's warnings as one line each, on standard error."""
-    others = [each for each in log.handlers if isinstance(each, _ConsoleHandler)]
-    for handler in others:
-        log.removeHandler(handler)
-    try:
-        with _handling(_ConsoleHandler(prefix)), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: log.warning(
-                one_line(ValueError(message))
-            )
-            yield
-    finally:
-        for handler in others:
-            log.addHandler(handler)
+    others = [each for each in log.handlers if not isinstance(each, _ConsoleHandler)]
+    with _handled_by([*others, _ConsoleHandler(prefix)]), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: log.warning(one_line(ValueError(message)))
+        yield
 
 
 @contextmanager
 def logging_to_file(path: Path) -> Iterator[None]:
     """Keep every message, and the traceback of a failure, in a file."""
-    handler = logging.FileHandler(path, encoding="utf-8", delay=True)
+    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace", delay=True)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    with _handling(handler):
+    with closing(handler), _handled_by([handler, _CallersLogging()]):
         yield
 
 
 @contextmanager
-def _handling(handler: logging.Handler) -> Iterator[None]:
-    level, propagate = log.level, log.propagate
+def _handled_by(handlers: list[logging.Handler]) -> Iterator[None]:
+    """Send all of our messages to these handlers, and to no other."""
+    before, level, propagate = log.handlers, log.level, log.propagate
+    log.handlers, log.propagate = handlers, False
     log.setLevel(logging.DEBUG)
-    log.propagate = propagate and not isinstance(handler, _ConsoleHandler)
-    log.addHandler(handler)
     try:
         yield
     finally:
-        log.removeHandler(handler)
+        log.handlers, log.propagate = before, propagate
         log.setLevel(level)
-        log.propagate = propagate
-        handler.close()
+
+
+class _CallersLogging(logging.Handler):
+    """Passes a message on as our logger would have when this was made: at the caller's level."""
+
+    def __init__(self) -> None:
+        super().__init__(log.getEffectiveLevel())
+        self._logger = logging.Logger(log.name)
+        self._logger.parent, self._logger.propagate = log.parent, log.propagate
+        self._logger.handlers = log.handlers
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._logger.callHandlers(record)
 
 
 class _ConsoleHandler(logging.Handler):

@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +16,7 @@ from filelock import FileLock, Timeout
 from rbtorch._files import write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
 from rbtorch.training.config.keys import Config, experiment_settings, parse_config
+from rbtorch.training.config.spelling import unquoted
 
 
 class RunFolder(RunFiles):
@@ -64,6 +67,7 @@ class RunFolder(RunFiles):
                     )
             return
         saved, new = experiment_settings(self.read_config()), experiment_settings(config)
+        saved, new = unquoted(saved), unquoted(new)
         changes = [
             f"{key} is {saved.get(key)!r} there, not {new.get(key)!r}"
             for key in {**saved, **new}
@@ -74,6 +78,29 @@ class RunFolder(RunFiles):
                 f"{self.path} holds a run with other settings ({'; '.join(changes[:3])}): "
                 "leave them as they were, or use another folder"
             )
+
+    def copy_from(self, source: "RunFolder") -> None:
+        """Become a run of its own that stands where `source` does, which is only read."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with self.claimed(), tempfile.TemporaryDirectory(dir=self.path, prefix=".") as name:
+            copy = RunFolder(name)
+            summary = source.read_summary()
+            before = _listing(source.checkpoint)
+            results = [source.metrics, source.diagnostics, source.log]
+            for path in (*results, *source.path.glob("*.safetensors")):
+                if path.exists():
+                    shutil.copyfile(path, copy.path / path.name)
+            copy.checkpoint.mkdir()
+            for path in before:
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(path, copy.checkpoint / path.name)
+            if _listing(source.checkpoint) != before:
+                raise ValueError(f"{source.path} wrote a checkpoint as it was copied: try again")
+            if summary:
+                write_json(copy.summary, summary | {"wandb_id": None})
+            for path in list(copy.path.iterdir()):
+                path.replace(self.path / path.name)
+            self.write_config(source.read_config())
 
     def drop_metrics_after(self, step: int) -> None:
         """Forget what was logged past a checkpoint, and a last line cut off by a kill."""
@@ -118,6 +145,11 @@ def json_safe(tree: Any) -> Any:
     if isinstance(tree, list | tuple):
         return [json_safe(value) for value in tree]
     return None if isinstance(tree, float) and not math.isfinite(tree) else tree
+
+
+def _listing(folder: Path) -> dict[Path, int]:
+    """When each file was written, but for those that are still being written."""
+    return {path: path.stat().st_mtime_ns for path in folder.glob("[!.]*")}
 
 
 def _relative(path: str, start: Path) -> str:

@@ -15,6 +15,7 @@ import torch
 from hydra._internal.utils import _locate
 
 from rbtorch.samplers import Sampler
+from rbtorch.training.config.arguments import fit_arguments
 from rbtorch.training.config.keys import Config
 
 _OURS = ("rbtorch.agents.", "rbtorch.envs.", "rbtorch.samplers.")
@@ -24,7 +25,10 @@ _PARTS = (torch.nn.Module, Sampler, gym.Wrapper, gym.Space)
 def make_importable(
     config: Config, run: Path | None = None, config_dir: str | Path | None = None
 ) -> Config:
-    """Import and check what the config names. The result lists only the folders that hold it."""
+    """Import and check what the config names.
+
+    The result lists only the folders that hold it, and has the arguments as its classes take them.
+    """
     targets = list(_targets([config.agent, config.sampler, config.env.wrappers]))
     names = [*targets, *config.env.id.split(":")[:-1]]
     modules = {name.partition(".")[0] for name in names} - {"rbtorch"}
@@ -41,7 +45,7 @@ def make_importable(
     sys.path.extend(path for path in paths if path not in sys.path)
     for target in targets:
         _check(target, folders)
-    return config.model_copy(update={"import_paths": paths})
+    return fit_arguments(config.model_copy(update={"import_paths": paths}))
 
 
 def _targets(tree: Any) -> Iterator[str]:

@@ -1,46 +1,57 @@
 """Composing configs with Hydra, for a new run or for one that is resumed."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, OverrideType
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import MISSING, DictConfig, OmegaConf, open_dict
 
-from rbtorch.training.config.keys import as_literal, flatten, parse_config, unknown_key_message
+from rbtorch.training.config.keys import as_literal, flatten, parse_config
+from rbtorch.training.config.overrides import (
+    Overrides,
+    as_overrides,
+    resume_target,
+    unreadable_message,
+    without_resume,
+)
+from rbtorch.training.config.spelling import unknown_key_message, without_commas
 from rbtorch.training.config.user_files import add_config_dir
 from rbtorch.training.run_folder import RunFolder
 
-_LAUNCHER_EXTRAS = ("joblib", "ray", "submitit")
+#: The plugins that have an extra, by their group.
+_EXTRAS = {"hydra/launcher": ("joblib", "ray", "submitit"), "hydra/sweeper": ("optuna",)}
 
 
-def load_config(
-    overrides: Sequence[str] = (), *, config_dir: str | Path | None = None
-) -> DictConfig:
-    """The config that `rbtorch train --config-dir CONFIG_DIR OVERRIDES` would run, checked."""
+def load_config(overrides: Overrides = (), *, config_dir: str | Path | None = None) -> DictConfig:
+    """The config that `rbtorch train --config-dir CONFIG_DIR OVERRIDES` would run, checked.
+
+    `overrides` is a list such as ["agent=dqn", "seed=1"], the same as one string, or a dict.
+    """
     with open_app(config_dir) as app:
-        cfg = app.resumed(overrides) if resume_target(overrides) else app.compose(overrides)
-        cfg = app.task_config(cfg)
+        cfg = app.task_config(app.compose_run(as_overrides(overrides)))
+    if isinstance(overrides, Mapping):
+        _replace_classes(cfg, overrides)
     parse_config(cfg)
     return cfg
 
 
-def resume_target(overrides: Sequence[str]) -> str | None:
-    """The folder that `resume=` names, taken as typed: a path need not fit Hydra's grammar."""
-    values = [each.removeprefix("resume=") for each in overrides if each.startswith("resume=")]
-    if not values or values[-1] == "null":
-        return None
-    if not (folder := values[-1].strip("'\"")):
-        raise ValueError("resume= needs the folder of a run")
-    return folder
+def _replace_classes(cfg: DictConfig, tree: Mapping[str, Any], prefix: str = "") -> None:
+    """A dict with a `_target_` is all of a class's arguments: Hydra would keep the default's."""
+    for name, value in tree.items():
+        if isinstance(value, Mapping) and "_target_" in value:
+            OmegaConf.update(cfg, prefix + name, as_literal(value), merge=False, force_add=True)
+        elif isinstance(value, Mapping):
+            _replace_classes(cfg, value, f"{prefix}{name}.")
 
 
 class App:
@@ -57,28 +68,42 @@ class App:
         with self.explaining_errors(overrides):
             return self.hydra.compose_config(self.config_name, list(overrides), mode)
 
+    def compose_run(self, overrides: Sequence[str]) -> DictConfig:
+        """The whole config of one run, new or resumed."""
+        if folder := resume_target(overrides):
+            return self._resumed(RunFolder(folder), without_resume(overrides))
+        return self.compose(overrides)
+
     def task_config(self, cfg: DictConfig) -> DictConfig:
         """A composed config as a job gets it."""
         task = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
         add_import_paths(task, self.import_paths)
         return task
 
-    def resumed(self, overrides: Sequence[str]) -> DictConfig:
-        """The saved config of the run that `resume=` names, with the other overrides on top."""
-        folder = RunFolder(resume_target(overrides) or "")
+    def _resumed(self, folder: RunFolder, overrides: list[str]) -> DictConfig:
+        """The saved config of a run, with the overrides on top."""
         saved = folder.read_config()
-        others = [each for each in overrides if not each.startswith("resume=")]
-        parsed = self.parse(others)
-        if any(self._selects_group(override) for override in parsed):
+        ours = [each for each in self.parse(overrides) if not each.is_hydra_override()]
+        if any(self._selects_group(override) for override in ours):
             # The original command with resume= appended. Training checks that it still matches.
-            cfg = self.compose(others)
+            cfg = self.compose(overrides)
             add_import_paths(cfg, as_literal(saved.import_paths))
         else:
-            cfg = OmegaConf.create(as_literal(saved.model_dump()))
-            for override in parsed:
+            lines = {override.input_line for override in ours}
+            cfg = self.compose([each for each in overrides if each not in lines])
+            cfg = OmegaConf.masked_copy(cfg, ["hydra"])
+            OmegaConf.set_struct(cfg, False)
+            cfg.merge_with(as_literal(saved.model_dump()))
+            known = list(flatten(saved.model_dump()))
+            for override in ours:
+                key = override.key_or_group
                 if override.is_sweep_override():
-                    raise ValueError(f"resume= continues one run, so {override.input_line} cannot")
-                OmegaConf.update(cfg, override.key_or_group, override.value())
+                    advice = _one_value_advice(override.input_line or "", cfg)
+                    raise ValueError(advice or f"resume= continues one run, so {key} has one value")
+                is_new = OmegaConf.select(cfg, key, default=MISSING) == MISSING
+                if is_new and override.type == OverrideType.CHANGE:
+                    raise ValueError(unknown_key_message(key, known))
+                OmegaConf.update(cfg, key, override.value())
         cfg.resume = as_literal(str(folder.path))
         return cfg
 
@@ -92,10 +117,9 @@ class App:
         try:
             yield
         except OverrideParseException as error:
-            raise ValueError(
-                f"cannot read the override {error.override!r}: write key=value, and put quotes "
-                "around a value that has spaces, commas or brackets"
-            ) from error
+            raise ValueError(self._unreadable_message(error.override)) from error
+        except RecursionError:
+            raise ValueError("the config files include each other without end") from None
         except MissingConfigException as error:
             raise ValueError(_missing_config_message(error)) from error
         except HydraException as error:
@@ -103,25 +127,52 @@ class App:
             if unknown := re.match(r"Could not override '([^']*)'\.\s+To append", text):
                 raise ValueError(self._unknown_key_message(unknown[1], overrides)) from error
             if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
-                raise ValueError(f"{sweep[1]} gives several values: add -m to sweep") from error
+                advice = _one_value_advice(sweep[1], self._defaults(overrides))
+                message = f"{sweep[1]} gives several values: add -m to sweep"
+                raise ValueError(advice or message) from error
             cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
             raise ValueError(" ".join(text.split()) + cause) from error
 
     def _selects_group(self, override: Override) -> bool:
-        return bool(self.hydra.config_loader.get_group_options(override.key_or_group))
+        options = self.hydra.config_loader.get_group_options(override.key_or_group)
+        return bool(options) and not isinstance(override.value(), dict)
 
-    def _unknown_key_message(self, key: str, overrides: Sequence[str]) -> str:
+    def _defaults(self, overrides: Sequence[str]) -> DictConfig:
+        """The config of the groups that the overrides choose, with no other change."""
         groups = [
             each.input_line
             for each in self.parse(overrides)
             if each.input_line and self._selects_group(each) and not each.is_sweep_override()
         ]
-        cfg = self.hydra.compose_config(self.config_name, groups, RunMode.RUN)
-        known = flatten(OmegaConf.to_container(cfg))  # type: ignore[arg-type]
-        message = unknown_key_message(key, list(known))
-        if key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra.")):
+        with self.explaining_errors(groups):
+            return self.hydra.compose_config(self.config_name, groups, RunMode.RUN)
+
+    def _unknown_key_message(self, key: str, overrides: Sequence[str]) -> str:
+        known = flatten(OmegaConf.to_container(self._defaults(overrides)))  # type: ignore[arg-type]
+        message = unknown_key_message(key, [*known, "agent", "env", "sampler", "experiment"])
+        is_open = key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra."))
+        if is_open and ("did you mean" not in message or key.startswith("env.kwargs.")):
             message += f"; if the class takes such an argument, write +{key}=..."
         return message
+
+    def _unreadable_message(self, override: str) -> str:
+        for group in ("experiment", "agent", "env", "sampler"):
+            if override in self.hydra.config_loader.get_group_options(group):
+                return f"cannot read the override {override!r}: write {group}={override}"
+        return unreadable_message(override)
+
+
+def _one_value_advice(override: str, cfg: DictConfig) -> str | None:
+    """How to write what Hydra took as several values, if it was probably meant as one."""
+    key, _, text = override.partition("=")
+    default = OmegaConf.select(cfg, key.lstrip("+"), throw_on_resolution_failure=False)
+    if (OmegaConf.is_list(default) and not text.startswith("[")) or text.startswith("("):
+        return f"{key} is a list, which needs square brackets: write {key}=[{text.strip('()')}]"
+    # 0,1 is two seeds, but 0,99 is a number where the default has a fraction.
+    number = without_commas(text)
+    if number and ("." not in number or isinstance(default, float)):
+        return f"{override} gives several values: write {key}={number} for one, or add -m to sweep"
+    return None
 
 
 @contextmanager
@@ -151,9 +202,10 @@ def add_import_paths(cfg: DictConfig, paths: Sequence[str]) -> None:
 
 def _missing_config_message(error: MissingConfigException) -> str:
     group, _, name = (error.missing_cfg_file or "").rpartition("/")
-    for extra in _LAUNCHER_EXTRAS:
-        if group == "hydra/launcher" and name.startswith(extra):
-            return f'the {name} launcher is an extra: install it with pip install ".[{extra}]"'
+    for extra in _EXTRAS.get(group, ()):
+        if name.startswith(extra):
+            kind = group.removeprefix("hydra/")
+            return f'the {name} {kind} is an extra: install it with pip install ".[{extra}]"'
     if not group:
         return str(error).splitlines()[0]
     options = re.findall(r"^\t(\S+)$", str(error).partition("Config search path")[0], re.MULTILINE)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
@@ -15,10 +14,18 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
 from rbtorch._checks import whole_number
+from rbtorch.training.config.spelling import (
+    comma_message,
+    has_commas,
+    unknown_key_message,
+    unquoted,
+)
 
 #: Keys that may differ when a run is continued: they change how it is run, not what it learns.
 _FREE_ON_RESUME = (
@@ -37,6 +44,8 @@ _FREE_ON_RESUME = (
     "resume",
     "import_paths",
 )
+#: Sections whose keys depend on the class that is chosen.
+_OPEN = ("agent.", "sampler.")
 
 
 def _interval(value: Any) -> Any:
@@ -50,6 +59,12 @@ def _auto_or_flag(value: Any) -> Any:
     if value != "auto" and not isinstance(value, bool):
         raise ValueError(f"must be auto, true or false, not {value!r}")
     return value
+
+
+def _wandb_mode(value: Any) -> Any:
+    """WANDB_MODE may hold W&B's other names for a mode, or nothing."""
+    others = {"dryrun": "offline", "run": "online", "shared": "online", "": "online"}
+    return others.get(value.lower(), value.lower()) if isinstance(value, str) else value
 
 
 def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
@@ -66,6 +81,16 @@ Target = Annotated[dict[str, Any], AfterValidator(_names_a_class)]
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _unquote(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        if not isinstance(value, str) or annotation in (str, str | None):
+            return value
+        if has_commas(value):
+            raise ValueError(comma_message(value))
+        return unquoted(value)
 
 
 class EnvConfig(_Section):
@@ -99,7 +124,7 @@ class MonitorConfig(_Section):
 
 
 class WandbConfig(_Section):
-    mode: Literal["online", "offline", "disabled"]
+    mode: Annotated[Literal["online", "offline", "disabled"], BeforeValidator(_wandb_mode)]
     project: str
     entity: str | None
     group: str | None
@@ -143,10 +168,18 @@ class Config(_Section):
 
 def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:
     """Check a config, and name everything that is wrong with it in one ValueError."""
+    tree = _resolved(cfg) if isinstance(cfg, DictConfig) else cfg
     try:
-        return Config.model_validate(_resolved(cfg) if isinstance(cfg, DictConfig) else cfg)
+        return Config.model_validate(tree)
     except ValidationError as error:
-        raise ValueError("; ".join(map(_describe, error.errors()))) from None
+        known = [*_keys_of(Config), *(key for key in flatten(tree) if key.startswith(_OPEN))]
+        raise ValueError("; ".join(_describe(each, known) for each in error.errors())) from None
+
+
+def is_whole_config(cfg: Any) -> bool:
+    """Whether it has every section and key at the top, rather than some changes to the defaults."""
+    required = {name for name, field in Config.model_fields.items() if field.is_required()}
+    return isinstance(cfg, Mapping) and required <= set(cfg)
 
 
 def _resolved(cfg: DictConfig) -> Any:
@@ -158,13 +191,15 @@ def _resolved(cfg: DictConfig) -> Any:
         raise ValueError(f"the config cannot be resolved: {str(error).splitlines()[0]}") from None
 
 
-def _describe(problem: Any) -> str:
+def _describe(problem: Any, known: list[str]) -> str:
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
-        return unknown_key_message(key, _keys_of(Config))
+        return unknown_key_message(key, known)
     if problem["type"] == "missing":
         return f"{key} is missing from the config"
     if problem["type"] in ("model_type", "dict_type"):
+        if key in ("agent", "env", "sampler") and isinstance(name := problem["input"], str):
+            return f"a file chooses its {key} in the defaults list, as in - override /{key}: {name}"
         return f"{key} must hold keys and their values, not {problem['input']!r}"
     if problem["type"] == "value_error":
         return f"{key} {str(problem['ctx']['error']).strip()}".strip()
@@ -180,12 +215,6 @@ def _keys_of(section: type[BaseModel]) -> list[str]:
     return keys
 
 
-def unknown_key_message(key: str, known: list[str]) -> str:
-    same_ending = [each for each in known if each.endswith(f".{key}")]
-    close = same_ending or get_close_matches(key, known, n=1, cutoff=0.8)
-    return f"unknown config key {key}" + (f" (did you mean {close[0]}?)" if close else "")
-
-
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """{"a": {"b": 1}} as {"a.b": 1}."""
     flat = {}
@@ -199,9 +228,13 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def experiment_settings(config: Config) -> dict[str, Any]:
     """The settings that make a run the run it is, by dotted key."""
+    return settings_that_matter(config.model_dump())
+
+
+def settings_that_matter(tree: Mapping[str, Any]) -> dict[str, Any]:
     return {
         key: value
-        for key, value in flatten(config.model_dump()).items()
+        for key, value in flatten(tree).items()
         if not any(fnmatchcase(key, pattern) for pattern in _FREE_ON_RESUME)
     }
 

@@ -3,6 +3,7 @@
 import logging
 import re
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
@@ -10,10 +11,19 @@ from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
+from omegaconf._utils import get_yaml_loader
+from omegaconf.errors import OmegaConfBaseException
+
+from rbtorch._files import check_yaml_limits
 
 log = logging.getLogger(__name__)
 
 _PRIMARY = "config.yaml"
+_SPACE = r"[^\S\r\n]"
+#: Where YAML needs a plain space or none: in an indent, around its signs, and at the end of a line.
+_LAYOUT = re.compile(
+    rf"^(?:(?!\t){_SPACE})+|(?<=[-:,\[{{]){_SPACE}+|(?<=\S){_SPACE}+(?=[#:,\]}}\r]|$)", re.MULTILINE
+)
 
 
 def add_config_dir(search_path: ConfigSearchPath, folder: Path) -> None:
@@ -34,29 +44,61 @@ class _UserConfigSource(FileConfigSource):
         return "user"
 
     def is_config(self, config_path: str) -> bool:
+        file = self._file(config_path)
         # A file of this name usually belongs to another program, and would hide all our defaults.
-        return self._normalize_file_name(config_path) != _PRIMARY and super().is_config(config_path)
+        return file.with_suffix(".yaml") != Path(self.path, _PRIMARY) and file.is_file()
+
+    def _file(self, config_path: str) -> Path:
+        usual = Path(self.path, self._normalize_file_name(config_path))
+        short = Path(self.path, f"{config_path.removesuffix('.yaml').removesuffix('.yml')}.yml")
+        return usual if usual.is_file() else short
 
     def load_config(self, config_path: str) -> ConfigResult:
-        file = Path(self.path, self._normalize_file_name(config_path))
-        text = _decode(file)
+        file = self._file(config_path)
+        text = _with_plain_layout(_decode(file))
         try:
-            is_mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode | None)
-            config = OmegaConf.create(text) if is_mapping else None
+            check_yaml_limits(text)
+            tree = yaml.load(text, _loader())
+            config = OmegaConf.create(tree or {}) if isinstance(tree, dict | None) else None
         except yaml.YAMLError as error:
             reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
             raise ValueError(f"{file} is not valid YAML: {reason}") from None
+        except (ValueError, OmegaConfBaseException) as error:
+            raise ValueError(f"{file} cannot be read: {str(error).splitlines()[0]}") from None
         if config is None:
             raise ValueError(f"{file} must hold lines of the form key: value")
+        is_experiment = config_path.startswith("experiment/")
+        if not tree and (is_experiment or "/" not in config_path):
+            raise ValueError(f"{file} is empty: it sets no key")
         stated = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
         # An experiment sets top-level keys, so no other package would make sense for one.
-        usual = "_global_" if config_path.startswith("experiment/") else None
+        usual = "_global_" if is_experiment else None
         return ConfigResult(
             config=config,
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
             header={"package": stated[1] if stated else usual},
         )
+
+
+def _loader() -> Any:
+    """OmegaConf's safe loader, but 010 is ten and not octal, and 12:30 is text and not 750."""
+
+    def integer(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> int | str:
+        if ":" in node.value:
+            return node.value
+        is_decimal = re.fullmatch(r"[+-]?\d+", node.value)
+        return int(node.value) if is_decimal else loader.construct_yaml_int(node)
+
+    loader = get_yaml_loader()
+    loader.add_constructor("tag:yaml.org,2002:int", integer)
+    return loader
+
+
+def _with_plain_layout(text: str) -> str:
+    """Text copied from a page holds no-break and invisible spaces, which YAML takes as letters."""
+    text = re.sub("[\u200b\u2060\ufeff]", "", text)
+    return _LAYOUT.sub(lambda spaces: " " * len(spaces[0]), text)
 
 
 def _decode(file: Path) -> str:

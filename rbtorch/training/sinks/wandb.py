@@ -1,52 +1,84 @@
 """Logging to Weights & Biases, which may fail at any time without harming the run."""
 
+import hashlib
 import logging
 import os
 import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from rbtorch._run_files import RunFiles, read_json
 from rbtorch.training.config.keys import Config
+from rbtorch.training.run_folder import write_json
 
 log = logging.getLogger(__name__)
 
 #: Seconds to wait for an unreachable server, unless W&B's own environment variables set them.
 _TIMEOUTS = {"init_timeout": 20, "finish_timeout": 120}
+_LONGEST_NAME = 128
 
 
 class WandbSink:
-    """One W&B run. Opened again with the same `run_id`, it continues that run."""
+    """One W&B run. Opened again with the same `run_id`, it continues that run.
+
+    A run that the caller has open is used instead, and left open. That run, or one that a W&B
+    agent names, is noted in the folder, so that resuming continues it.
+    """
 
     def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+        #: The id of the run that is logged to.
+        self.run_id = run_id
+        self._note = RunFiles(folder).wandb_run
         self._run: Any = None
+        self._is_callers = False
+        self._sections: set[str] = set()
         self._failed = False
         if config.wandb.mode != "disabled":
             with self._surviving_errors():
-                self._start(config, folder, run_id)
+                if callers := getattr(sys.modules.get("wandb"), "run", None):
+                    self._join(callers, config)
+                else:
+                    self._start(config, folder)
 
-    def _start(self, config: Config, folder: Path, run_id: str) -> None:
+    def _join(self, run: Any, config: Config) -> None:
+        self._run, self._is_callers = run, True
+        theirs = dict(run.config)
+        run.config.update({k: v for k, v in _settings(config).items() if k not in theirs})
+        if not run.disabled:
+            self._note_run()
+
+    def _note_run(self) -> None:
+        run, self.run_id = self._run, self._run.id
+        write_json(self._note, {"id": run.id, "project": run.project, "entity": run.entity or None})
+
+    def _start(self, config: Config, folder: Path) -> None:
         import wandb  # It takes a second, which a run without W&B need not spend.
 
         obstacle = _obstacle_to_online() if config.wandb.mode == "online" else None
         online = config.wandb.mode == "online" and not obstacle
         unset = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
         settings: dict[str, Any] = {"silent": True, "console": "off", **unset}
+        noted = read_json(self._note) if self._note.exists() else {}
+        self.run_id = noted.get("id", self.run_id)
         self._run = wandb.init(
             mode="online" if online else "offline",
-            id=run_id,
+            id=self.run_id,
             resume="allow",
             dir=folder,
-            project=config.wandb.project,
-            entity=config.wandb.entity,
-            group=config.wandb.group,
-            name=config.wandb.name,
-            config=config.model_dump(exclude={"resume", "import_paths"}),
+            project=noted.get("project") or _shortened(config.wandb.project),
+            entity=noted.get("entity") or config.wandb.entity,
+            group=_shortened(config.wandb.group),
+            name=_shortened(config.wandb.name),
+            config=_settings(config),
             allow_val_change=True,
             reinit="create_new",
             settings=wandb.Settings(**settings),
         )
+        if self._run.id != self.run_id:  # Under a W&B agent, the id that we ask for is ignored.
+            self._note_run()
         if online:
             log.info(f"W&B run: {self._run.url}")
         else:
@@ -60,7 +92,16 @@ class WandbSink:
     def log(self, metrics: dict[str, float]) -> None:
         if self._run is not None and not self._failed:
             with self._surviving_errors():
+                if self._is_callers:
+                    self._plot_against_our_step(metrics)
                 self._run.log(metrics)
+
+    def _plot_against_our_step(self, metrics: dict[str, float]) -> None:
+        """Section by section, because the caller's own charts keep their axis."""
+        sections = {key.partition("/")[0] for key in metrics if "/" in key}
+        for section in sorted(sections - self._sections):
+            self._run.define_metric(f"{section}/*", step_metric="step")
+        self._sections |= sections
 
     def log_charts(self, step: int, diagnostics: dict[str, Any]) -> None:
         """One chart a probe: the autocorrelation of its input, and measured and predicted."""
@@ -80,6 +121,10 @@ class WandbSink:
                         title=f"Autocorrelation of {probe}",
                         xname="lag in steps",
                     )
+            if self._run.offline:
+                # Otherwise a table is also an artifact, which waits in the home folder for a sync.
+                for key, chart in charts.items():
+                    chart.table.bind_to_run(self._run, f"{key}_table", step)
             if charts:
                 self._run.log({"step": step, **charts})
 
@@ -89,7 +134,8 @@ class WandbSink:
                 try:
                     self._run.summary["status"] = status
                 finally:
-                    self._run.finish(exit_code=0 if status == "finished" else 1)
+                    if not self._is_callers:
+                        self._run.finish(exit_code=0 if status == "finished" else 1)
 
     @contextmanager
     def _surviving_errors(self) -> Iterator[None]:
@@ -104,16 +150,27 @@ class WandbSink:
             self._failed = True
 
 
+def _settings(config: Config) -> dict[str, Any]:
+    return config.model_dump(exclude={"resume", "import_paths"})
+
+
+def _shortened(name: str | None) -> str | None:
+    """Within W&B's limit, with a hash that keeps different names apart."""
+    if name is None or len(whole := name.encode(errors="replace")) <= _LONGEST_NAME:
+        return name
+    start = whole[: _LONGEST_NAME - 9].decode(errors="ignore")
+    return f"{start}-{hashlib.sha256(whole).hexdigest()[:8]}"
+
+
 def _obstacle_to_online() -> str | None:
     """Asked before the run is opened: once that has failed, W&B refuses its id even offline."""
     import wandb
 
-    mode = (wandb.run or wandb.setup()).settings.mode
+    mode = wandb.setup().settings.mode
     if mode in ("offline", "dryrun", "disabled"):
         return f"its own settings say {mode}"
     try:
-        # W&B will not log in again while the caller has a run of their own open.
-        return None if wandb.run or wandb.login(prompt=False, verify=True) else "not logged in"
+        return None if wandb.login(prompt=False, verify=True) else "not logged in"
     except wandb.Error as error:
         return _first_line(error)
 

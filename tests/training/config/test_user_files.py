@@ -8,6 +8,7 @@ from rbtorch.training.config.keys import parse_config
 
 BODY = "log_every: 1e3\nwandb:\n  name: café\n"
 HEADER = "# @package _global_\n"
+BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(9))
 
 
 def save(name, content):
@@ -23,8 +24,19 @@ def save(name, content):
         ("env", (HEADER + BODY).encode("utf-16")),
         ("env", f"# My notes come first.\n{HEADER}{BODY}".encode()),
         ("experiment", BODY.encode()),
+        ("experiment", "log_every:\xa01e3\xa0\nwandb:\u200b\n\xa0\xa0name:\tcafé\n".encode()),
+        ("experiment", BODY.replace("1e3", '"1000"').encode()),
+        ("experiment", BODY.replace("1e3", "01000").encode()),
     ],
-    ids=["BOM and CRLF", "UTF-16", "comment above the package", "experiment with no package"],
+    ids=[
+        "BOM and CRLF",
+        "UTF-16",
+        "comment above the package",
+        "experiment with no package",
+        "odd spaces",
+        "quoted number",
+        "leading zero",
+    ],
 )
 def test_files_are_read_as_people_save_them(lab, group, content):
     save(f"{group}/saved.yaml", content)
@@ -40,6 +52,11 @@ def test_files_are_read_as_people_save_them(lab, group, content):
         (b"seed=1", "must hold lines of the form key: value"),
         (BODY.encode("cp1252"), "is not UTF-8 at line 3"),
         (b"seed: !!python/object/apply:os.getpid []", "is not valid YAML: "),
+        (b"", "is empty"),
+        (b"# @package _global_\n# seed: 1\n---\n", "is empty"),
+        pytest.param(b"seed: " + b"[" * 3000 + b"]" * 3000, "more than 32 deep", id="deep"),
+        (b"seed: &loop [*loop]", "more than 32 deep"),
+        pytest.param(BOMB.encode(), "aliases repeat more than 100,000 values", id="aliases"),
     ],
 )
 def test_a_bad_file_is_named_in_one_line(lab, capsys, content, message):
@@ -63,3 +80,19 @@ def test_a_users_primary_config_can_build_on_ours(lab, capsys):
     printed = capsys.readouterr().out
     assert "\nseed: 7\n" in f"\n{printed}"
     assert "rbtorch.agents.TD3" in printed
+
+
+@pytest.mark.parametrize("name", ["short", "short.yml"])
+def test_a_yml_file_is_found_and_may_use_aliases(lab, name):
+    save("experiment/short.yml", b"steps: &length 77\nlog_every: *length\n")
+    assert load_config([f"experiment={name}"], config_dir="mine").log_every == 77
+
+
+def test_a_runs_own_files_have_the_same_limits(lab):
+    Path("run").mkdir()
+    Path("run/config.yaml").write_text(BOMB)
+    with pytest.raises(ValueError, match=r"config\.yaml is not a run's config: its aliases"):
+        load_config("resume=run")
+    Path("run/summary.json").write_text("[" * 100_000)
+    with pytest.raises(ValueError, match=r"summary\.json is damaged"):
+        load_config("resume=run")

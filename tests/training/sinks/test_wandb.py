@@ -181,3 +181,56 @@ def test_logged_to_212_and_resumed_from_200_drops_and_doubles_nothing(lab, serve
     received = [json.loads(line)["step"] for line in server.history]
     assert received == [*range(4, 213, 4), *range(204, 221, 4)]
     assert [line["step"] for line in lab.metrics("run")] == list(range(4, 221, 4))
+
+
+def test_the_callers_run_gets_the_metrics_stays_open_and_is_the_one_resumed(lab):
+    with wandb.init(mode="offline", project="theirs", config={"seed": "theirs"}) as run:
+        lab.train("run", "steps=200 wandb.mode=offline")
+        run.log({"afterwards": 1})
+        assert (run.config["seed"], run.config["steps"]) == ("theirs", 200)
+    [path] = wandb_files(".")
+    assert [line.get("step") for line in lab.wandb_history(path)] == [100, 200, None]
+    assert not wandb_files("run")
+
+    lab.resume("run", "steps=300")
+    resumed = record(lab, *wandb_files("run"), "run")
+    assert (resumed.run_id, resumed.project) == (run.id, "theirs")
+
+
+def test_a_run_that_an_agent_began_is_resumed_but_a_fork_is_a_new_one(lab, monkeypatch):
+    with monkeypatch.context() as patch:
+        for name, value in {"SWEEP_ID": "s", "RUN_ID": "agents", "ENTITY": "team"}.items():
+            patch.setenv(f"WANDB_{name}", value)
+        assert lab.command("--steps=100 --wandb.mode=offline hydra.run.dir=run") == 0
+    wandb.teardown()
+    lab.resume("run", "steps=200")
+    runs = [record(lab, path, "run") for path in wandb_files("run")]
+    assert [(run.run_id, run.entity) for run in runs] == [("agents", "team")] * 2
+
+    assert lab.command("resume=run steps=300 wandb.mode=offline hydra.run.dir=fork") == 0
+    assert record(lab, *wandb_files("fork"), "run").run_id == lab.summary("fork")["wandb_id"]
+    assert lab.summary("fork")["wandb_id"] not in ("agents", lab.summary("run")["wandb_id"])
+
+
+def test_an_offline_run_holds_its_charts_itself(lab):
+    lab.train("run", "steps=3000 monitor.enabled=true wandb.mode=offline")
+    Path("run").rename("moved")
+    [path] = wandb_files("moved")
+    records = lab.wandb_records(path)
+    # An artifact's files wait in the home folder.
+    assert not [each for each in records if each.HasField("artifact")]
+    table = lab.wandb_history(path)[-1]["replay/obs/autocorrelation_table.path"]
+    assert table in {file.path for each in records for file in each.files.files}
+    assert json.loads((path.parent / "files" / table).read_text())["data"]
+
+
+def test_dryrun_is_offline_and_long_names_are_shortened_but_stay_distinct(lab, monkeypatch):
+    from rbtorch.training import train
+
+    monkeypatch.setenv("WANDB_MODE", "dryrun")
+    long = "x" * 200
+    train(f"steps=100 report=false wandb.group={long}a wandb.name={long}b", folder="run")
+    run = record(lab, *wandb_files("run"), "run")
+    assert len(run.run_group) == len(run.display_name) == 128
+    assert run.run_group != run.display_name
+    assert run.run_group.startswith("x" * 100)
