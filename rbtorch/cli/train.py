@@ -29,7 +29,8 @@ _OPTIONS = ("help", "multirun", "config-dir", "config-name", "cfg")
 def flags_as_overrides(argv: Sequence[str]) -> list[str]:
     """`--key=value` and `--key value`, as a W&B agent passes them, as `key=value`."""
     # A no-break space, as in a command copied from a page, did not part words for the shell.
-    words, result = [], []
+    words: list[str] = []
+    result = []
     for each in argv:
         words += re.split(r"\xa0+", each) if re.search(r"(^|\xa0)-", each) else [each]
     while words:

@@ -11,7 +11,7 @@ from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Override, RangeSweep
+from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch.training.config.compose import App
@@ -125,7 +125,8 @@ def _count_values(override: Override) -> int:
         raise ValueError(
             f"{override.input_line} is for a search: add hydra/sweeper=optuna, or list the values"
         )
-    if isinstance(values := override.value(), RangeSweep):
+    values: Any = override.value()
+    if override.is_range_sweep():
         length = (values.stop - values.start) / values.step if values.step else math.inf
         if not math.isfinite(length):
             raise ValueError(f"{override.input_line} never ends")

@@ -24,8 +24,8 @@ def train(cfg: DictConfig | Overrides, *, folder: str | Path | None = None) -> d
     the same run already, it continues from its checkpoint. With both `cfg.resume` and `folder`,
     a copy of the run continues in `folder`.
     """
-    whole: Any = cfg if is_whole_config(cfg) else load_config(cfg)  # type: ignore[arg-type]
-    config = parse_config(whole)
+    given: Any = cfg
+    config = parse_config(given if is_whole_config(given) else load_config(given))
     run_folder = RunFolder(folder or _default_folder(config))
     run_folder.check_can_hold(config)
     if config.resume:

@@ -27,11 +27,11 @@ def one_line(error: BaseException) -> str:
 
 def _users_frame(error: BaseException) -> traceback.FrameSummary | None:
     """The innermost call in the user's own files, here or in the error that caused this one."""
-    ours_or_pythons = (_PACKAGE, sysconfig.get_path("stdlib"))
+    ours_or_pythons = {_PACKAGE, Path(sysconfig.get_path("stdlib"))}
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
         is_installed = {"site-packages", "dist-packages"} & set(file.parts)
-        if file.is_file() and not (is_installed or any(map(file.is_relative_to, ours_or_pythons))):
+        if file.is_file() and not (is_installed or ours_or_pythons & set(file.parents)):
             return frame
     cause = error.__cause__
     return _users_frame(cause) if cause and cause is not error else None

@@ -27,7 +27,7 @@ def fit_arguments(config: Config) -> Config:
     tree = _fit_tree(tree, "", known)
     env = tree["env"]
     if any(isinstance(value, str) for value in env["kwargs"].values()):
-        parameters = {**_parameters(gym.make)[0], **_parameters(_env_class(env["id"]))[0]}
+        parameters = {**_parameters_of(gym.make)[0], **_parameters_of(_env_class(env["id"]))[0]}
         env["kwargs"] = _fit_values(env["kwargs"], "env.kwargs.", parameters)
     for section, key in ((tree, "device"), (tree["buffer"], "storage_device")):
         if section[key] == "auto":
@@ -43,7 +43,7 @@ def _fit_tree(tree: Any, prefix: str, known: list[str]) -> Any:
     tree = {name: _fit_tree(value, f"{prefix}{name}.", known) for name, value in tree.items()}
     if "_target_" not in tree:
         return tree
-    parameters, takes_others = _parameters(_locate(tree["_target_"]))
+    parameters, takes_others = _parameters_of(_locate(tree["_target_"]))
     for name in map(str, tree):
         if not (name in parameters or takes_others or name.startswith("_")):
             choices = dict.fromkeys([*known, *(prefix + each for each in parameters)])
@@ -72,7 +72,7 @@ def _fit(value: Any, key: str, parameter: inspect.Parameter) -> Any:
     return value if isinstance(value, dict) else unquoted(value)
 
 
-def _parameters(target: Callable[..., Any] | None) -> tuple[dict[str, inspect.Parameter], bool]:
+def _parameters_of(target: Callable[..., Any] | None) -> tuple[dict[str, inspect.Parameter], bool]:
     """Its named parameters, with those that `**kwargs` may reach, and whether it takes others."""
     calls: list[Any] = [target]
     if isinstance(target, type):
