@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -24,7 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a Gymnasium id, a run folder, a saved buffer, or a .npy or .npz series (time first)",
     )
     parser.add_argument("--batch-size", type=int, metavar="K", help="default: a run's own, or 32")
-    parser.add_argument("--signal", metavar="NAME", help="default: the first that varies")
+    parser.add_argument(
+        "--signal", metavar="NAME", help="default: the observations, or else the slowest"
+    )
     parser.add_argument(
         "--steps", type=float, default=100_000, help="random steps in an environment (%(default)s)"
     )
@@ -36,7 +39,11 @@ def run(args: argparse.Namespace) -> int:
     import sys
     from contextlib import redirect_stdout
 
+    from rbtorch._run_files import RunFiles
+    from rbtorch.cli.tables import print_reading
     from rbtorch.diagnostics import advise
+    from rbtorch.report.reading import reading
+    from rbtorch.report.run_reader import Run
 
     # An environment may print, which must not end up in the JSON.
     with redirect_stdout(sys.stderr):
@@ -47,9 +54,16 @@ def run(args: argparse.Namespace) -> int:
             steps=args.steps,
             seed=args.seed,
         )
+    folder = Path(args.source).expanduser()
+    run = Run(folder) if args.source and RunFiles(folder).summary.is_file() else None
     if args.json:
-        print(json.dumps(advice.to_dict(), allow_nan=False))
-    else:
+        extra = {"reading": reading(run)._asdict()} if run else {}
+        print(json.dumps(advice.to_dict() | extra, allow_nan=False))
+        return 0
+    if run:
+        print_reading(run)
+    # A policy that is learning leaves no steady stream to advise on, and the reading needs none.
+    if not (run and run.worth) or advice.capacity or args.signal or args.batch_size:
         _print_advice(advice)
     return 0
 

@@ -1,5 +1,8 @@
 """The short tables that commands end with."""
 
+import shutil
+import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +10,30 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from rbtorch.report.reading import estimates, reading
+from rbtorch.report.run_reader import Run
+from rbtorch.report.wording import figure, interval
+
 
 def print_run(folder: Path, summary: dict[str, Any]) -> None:
     speed = f"{summary['steps_per_second']:,.0f} a second"
     rows = [("Steps", f"{summary['steps']:,} ({speed})"), *_score_rows(summary)]
-    for probe, stats in summary["replay"].items():
-        rows.append((f"Batch worth: {probe}", _batch_worth(stats)))
+    run = Run(folder)
+    for name, (value, *ends) in estimates(run).items():
+        out_of = f" of {run.batch_size:,}" if name.startswith("Batch") else ""
+        rows.append((name, f"{figure(value)}{out_of} (95% interval {interval(ends)})"))
     _print_table(rows)
+    if summary["replay"]:
+        print_reading(run)
     _print_paths("Run", folder)
+
+
+def print_reading(run: Run) -> None:
+    paragraph, newline, command = str(reading(run)).partition("\n")
+    if sys.stdout.isatty():
+        paragraph = textwrap.fill(paragraph, min(shutil.get_terminal_size().columns, 100))
+    # The command stays on one line, to be copied.
+    print(f"{paragraph}{newline}{command}\n")
 
 
 def print_score(score: dict[str, Any]) -> None:
@@ -26,12 +45,17 @@ def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
     for name, summary in summaries.items():
         score = summary.get("eval_return", summary.get("average_reward"))
         status = summary.get("status", "not started")
-        rows.append((name, status, "" if score is None else f"{score:.5g}"))
-    _print_table(rows, header=("Job", "Status", "Score"))
+        rows.append((name, status, "" if score is None else f"{score:.5g}", _worth(summary)))
+    _print_table(rows, header=("Job", "Status", "Score", "Batch worth"))
     for name, summary in summaries.items():
         if summary.get("error"):
             print(f"Job {name} failed: {summary['error']}")
     _print_paths("Sweep", folder)
+
+
+def _worth(summary: dict[str, Any]) -> str:
+    known = (stats for stats in summary.get("replay", {}).values() if stats.get("worth"))
+    return next((f"{figure(each['worth'])} of {each['batch_size']:,}" for each in known), "")
 
 
 def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
@@ -44,18 +68,6 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
         spread = f"± {score['eval_return_std']:.3g} over {count} episode{'s' * (count > 1)}"
         return [("Return", f"{score['eval_return']:.5g} {spread}")]
     return []
-
-
-def _batch_worth(stats: dict[str, Any]) -> str:
-    measured, predicted = stats["effective_batch_size"], stats["predicted_effective_batch_size"]
-    parts = []
-    if measured is not None:
-        parts.append(f"{measured:.1f} independent samples of {stats['batch_size']:.0f}")
-    if predicted is not None:
-        parts.append(f"predicted {predicted:.1f}")
-    if stats["status"] != "ok":
-        parts.append(f"status: {stats['status']}")
-    return "; ".join(parts)
 
 
 def _print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> None:

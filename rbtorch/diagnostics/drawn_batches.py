@@ -67,6 +67,12 @@ class RecentBatches:
         newest = np.repeat(self.written[-batches:] - 1, self.sizes[-batches:])
         return newest - self.ids[-len(newest) :]
 
+    def latest_with_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latest ids drawn, and for each the number of batches before its own."""
+        sizes = self.sizes[-max(_DRAWS_IN_MEAN_AGE // self.batch_size, 1) :]
+        counts = np.repeat(np.arange(self.count - len(sizes), self.count), sizes)
+        return self.ids[-len(counts) :], counts
+
     @property
     def mean_age(self) -> float:
         return float(self.ages(_DRAWS_IN_MEAN_AGE).mean()) if len(self) else math.nan

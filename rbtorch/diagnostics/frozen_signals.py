@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from rbtorch._trees import as_array
-from rbtorch.diagnostics.estimators.intervals import Estimate, bounds, margin, number
+from rbtorch.diagnostics.estimators.intervals import Curve, Estimate, bounds, curve, margin, number
 from rbtorch.diagnostics.estimators.moments import Series
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
 from rbtorch.diagnostics.probes import Components
@@ -20,6 +20,7 @@ Signal = Callable[[Batch], torch.Tensor | None]
 
 _TD_ROWS = 8192
 _ROWS_AT_ONCE = 512
+_AGE_BANDS, _ROWS_A_BAND = 8, 128
 _GRADIENTS = 9
 _MIN_SHARE_STILL_STORED = 0.75
 
@@ -48,24 +49,48 @@ def td_figures(recording: Recording, td_error: Signal | None, weights: np.ndarra
     }
 
 
-def _td_series(recording: Recording, td_error: Signal) -> Series | None:
-    buffer = recording.buffer
-    first = buffer.written - min(len(buffer), _TD_ROWS)
+def td_errors(recording: Recording, td_error: Signal | None, ids: np.ndarray) -> np.ndarray | None:
+    """The TD error of each of these rows, unless there is none to be had."""
     errors = []
-    for start in range(first, buffer.written, _ROWS_AT_ONCE):
-        ids = np.arange(start, min(start + _ROWS_AT_ONCE, buffer.written))
-        values = td_error(buffer.get(ids))
+    for start in range(0, len(ids), _ROWS_AT_ONCE):
+        some = ids[start : start + _ROWS_AT_ONCE]
+        values = td_error(recording.buffer.get(some)) if td_error else None
         if values is None:
             return None
         errors.append(as_array(values))
-        if errors[-1].shape[:1] != ids.shape:
+        if errors[-1].shape[:1] != some.shape:
             raise ValueError(
-                f"td_error must give a value for each of {len(ids)} rows, "
+                f"td_error must give a value for each of {len(some)} rows, "
                 f"not shape {errors[-1].shape}"
             )
-    if not errors:
+    return np.concatenate(errors) if errors else None
+
+
+def td_sizes(recording: Recording, td_error: Signal | None, ids: np.ndarray) -> np.ndarray | None:
+    """Each row's |TD error|; the mean of them if it has several, as with twin critics."""
+    errors = td_errors(recording, td_error, ids)
+    return None if errors is None else np.abs(errors.reshape(len(ids), -1)).mean(1, dtype=float)
+
+
+def td_by_age(recording: Recording, td_error: Signal | None) -> Curve | None:
+    """The mean |TD error| in equal bands of age."""
+    buffer = recording.buffer
+    bands = min(_AGE_BANDS, len(buffer))
+    ages = np.linspace(
+        0, len(buffer) - 1, bands * min(_ROWS_A_BAND, len(buffer) // _AGE_BANDS or 1)
+    )
+    sizes = td_sizes(recording, td_error, buffer.written - 1 - ages.astype(np.int64))
+    if sizes is None or not np.isfinite(sizes).all():
         return None
-    signal = np.concatenate(errors)
+    return curve(*(each.reshape(bands, -1).mean(axis=1) for each in (ages, sizes)))
+
+
+def _td_series(recording: Recording, td_error: Signal) -> Series | None:
+    buffer = recording.buffer
+    first = buffer.written - min(len(buffer), _TD_ROWS)
+    signal = td_errors(recording, td_error, np.arange(first, buffer.written))
+    if signal is None:
+        return None
     components = Components(signal)
     series = Series(len(components), buffer.num_envs)
     envs = buffer.filled_storage().links.envs(np.arange(first, buffer.written))
@@ -73,7 +98,7 @@ def _td_series(recording: Recording, td_error: Signal) -> Series | None:
     return series
 
 
-def gradient_figures(recording: Recording, gradient: Signal | None) -> dict[str, Any]:
+def gradient_correlation(recording: Recording, gradient: Signal | None) -> dict[str, Any]:
     """The mean cosine between the gradients of successive batches, among the last few drawn."""
     cosines = np.array([_cosine(*pair) for pair in pairwise(_gradients(recording, gradient))])
     estimate = Estimate()
@@ -96,11 +121,16 @@ def _gradients(recording: Recording, gradient: Signal | None) -> list[np.ndarray
         stored = ids[ids >= buffer.written - len(buffer)]
         if len(stored) < _MIN_SHARE_STILL_STORED * len(ids):
             break
-        values = gradient(buffer.get(stored))
+        values = flat(gradient, buffer.get(stored))
         if values is None:
             break
-        gradients.append(as_array(values).astype(np.float64).ravel())
+        gradients.append(values.astype(np.float64))
     return gradients
+
+
+def flat(gradient: Signal, batch: Batch) -> np.ndarray | None:
+    values = gradient(batch)
+    return None if values is None else as_array(values).flatten()
 
 
 def _cosine(first: np.ndarray, second: np.ndarray) -> float:

@@ -2,28 +2,52 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from rbtorch._checks import whole_number
 from rbtorch._trees import as_array
 from rbtorch.diagnostics.advice.capacity import Evidence, advice_from
-from rbtorch.diagnostics.estimators.intervals import number
-from rbtorch.diagnostics.frozen_signals import Signal, gradient_figures, td_figures
+from rbtorch.diagnostics.estimators.intervals import bounds, number
+from rbtorch.diagnostics.fresh_rows import FreshRows
+from rbtorch.diagnostics.frozen_signals import (
+    Signal,
+    flat,
+    gradient_correlation,
+    td_by_age,
+    td_figures,
+    td_sizes,
+)
+from rbtorch.diagnostics.gradient_noise import gradient_noise
 from rbtorch.diagnostics.live_signals import LiveSignal
 from rbtorch.diagnostics.plot_curves import buffer_curves, probe_curves
 from rbtorch.diagnostics.prediction import Predictor
 from rbtorch.diagnostics.probe_stats import ProbeStats
+from rbtorch.diagnostics.probe_worth import with_worth
 from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, checked_probes
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE, TheoryCheck
 from rbtorch.replay import TorchReplayBuffer
 
 _KEPT_FROZEN = 256
-_BUFFER_METRICS = ("fill", "mean_age", "replay_ratio", "reuse", "never_sampled")
+_ROWS_A_QUICK_LOOK, _ROWS_A_FULL_LOOK = 128, 512
+_BUFFER_METRICS = (
+    "fill",
+    "mean_age",
+    "age_in_updates",
+    "fresh_td_ratio",
+    "replay_ratio",
+    "reuse",
+    "never_sampled",
+)
 _PROBE_METRICS = (
+    "worth",
+    "data_noise",
     "effective_batch_size",
     "predicted_effective_batch_size",
     "correlation_time",
@@ -31,6 +55,7 @@ _PROBE_METRICS = (
     "input_autocorrelation",
     "batch_autocorrelation",
 )
+_GRADIENT_METRICS = ("worth", "sampling_noise", "data_noise", "noise_scale")
 _FROZEN_METRICS = ("td_effective_batch_size", "td_correlation_time", "gradient_correlation")
 
 
@@ -59,11 +84,12 @@ class ReplayMonitor:
         self._predictor = Predictor(buffer, self._recording.recent)
         self._signals: dict[str, LiveSignal] = {}
         self._frozen: list[dict[str, Any]] = []
+        self._fresh = FreshRows()
         buffer.listeners.append(self._recording)
 
     def summary(self) -> dict[str, ProbeStats]:
-        """Each probe's figures, with a status that says whether to trust them."""
-        stats = {name: analysis.stats for name, analysis in self._checks().items()}
+        """Each probe's worth, and its check against the theory."""
+        stats = with_worth(self._recording, self._checks())
         empty = ProbeStats(status="too_short", reason="No rows have been added.")
         return stats or dict.fromkeys(self._expected_names, empty)
 
@@ -79,6 +105,8 @@ class ReplayMonitor:
             metrics |= _flat(f"replay/live/{name}", figures, tuple(figures))
         if self._frozen:
             metrics |= _flat("replay/frozen", self._frozen[-1], _FROZEN_METRICS)
+            latest = {key.removeprefix("gradient_"): each for key, each in self._frozen[-1].items()}
+            metrics = _flat("replay/gradient", latest, _GRADIENT_METRICS) | metrics
         return metrics
 
     def observe(self, name: str, values: Any) -> None:
@@ -101,48 +129,71 @@ class ReplayMonitor:
         self._signal(name).observe_means(means)
 
     def measure_frozen(
-        self, *, td_error: Signal | None = None, gradient: Signal | None = None
+        self,
+        *,
+        td_error: Signal | None = None,
+        gradient: Signal | None = None,
+        gradient_batches: int = 128,
     ) -> None:
         """Measure learning signals at the current parameters, for `metrics` and `to_dict`.
 
         Args:
             td_error: Takes a batch and gives each row's TD error.
-            gradient: Takes a batch and gives the loss's gradient as one vector.
+            gradient: Takes a batch and gives the gradient of its mean loss as one vector.
+            gradient_batches: About how often to call `gradient`. More is slower, and more precise.
 
         Neither may change parameters. Either may return None if it has nothing to give.
         """
+        batches = whole_number("gradient_batches", gradient_batches, minimum=12)
         recording = self._recording
         recording.flush()
-        # A signal may sample, as with dropout, and training must not notice.
-        device = self._buffer.device
-        devices = [] if device.type in ("cpu", "meta") else [device]
-        with torch.random.fork_rng(devices, device_type=device.type if devices else "cpu"):
+        with self._own_random_streams():
             figures = {
                 "rows": self._buffer.written,
                 **td_figures(recording, td_error, self._predictor.variance_weights()),
-                **gradient_figures(recording, gradient),
+                "td_by_age": td_by_age(recording, td_error),
+                **gradient_correlation(recording, gradient),
+                **gradient_noise(recording, gradient and partial(flat, gradient), batches),
             }
+            self._fresh.look(recording, partial(td_sizes, recording, td_error), _ROWS_A_FULL_LOOK)
         if len(self._frozen) == _KEPT_FROZEN:
             # Drop the entry whose neighbours are closest, so that the rest cover the run evenly.
             rows = np.array([entry["rows"] for entry in self._frozen])
             del self._frozen[1 + int(np.argmin(rows[2:] - rows[:-2]))]
         self._frozen.append(figures)
 
+    def measure_fresh(self, td_error: Signal) -> None:
+        """Add to the fresh TD ratio alone, at less than the cost of an update.
+
+        `measure_frozen` does so too, but finds few fresh rows in a small or prioritized buffer.
+        Call this every few hundred updates, after adding a row and before drawing the next batch.
+        """
+        recording = self._recording
+        with self._own_random_streams():
+            self._fresh.look(recording, partial(td_sizes, recording, td_error), _ROWS_A_QUICK_LOOK)
+
+    def _own_random_streams(self) -> AbstractContextManager[None]:
+        """A signal may sample, as with dropout, and training must not notice."""
+        device = self._buffer.device
+        devices = [] if device.type in ("cpu", "meta") else [device]
+        return torch.random.fork_rng(devices, device_type=device.type if devices else "cpu")
+
     def to_dict(self) -> dict[str, Any]:
         """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
         buffer, recording = self._buffer, self._recording
-        analyses = self._checks()
-        evidence = {name: Evidence.of(analysis.stream) for name, analysis in analyses.items()}
+        checks = self._checks()
+        stats = with_worth(recording, checks)
+        evidence = {name: Evidence.of(check.stream) for name, check in checks.items()}
         batch_size = recording.recent.batch_size or DEFAULT_BATCH_SIZE
         advice = advice_from(evidence, batch_size, buffer.num_envs) if evidence else None
         return {
             "probes": {
                 name: {
-                    **analysis.stats.to_dict(),
-                    **probe_curves(analysis, self._predictor, recording),
+                    **stats[name].to_dict(),
+                    **probe_curves(check, self._predictor, recording),
                     "correlation": evidence[name].to_dict(),
                 }
-                for name, analysis in analyses.items()
+                for name, check in checks.items()
             },
             "buffer": self._buffer_figures() | buffer_curves(recording, self._predictor),
             "signals": {name: signal.to_dict() for name, signal in self._signals.items()},
@@ -156,12 +207,14 @@ class ReplayMonitor:
             "recording": self._recording.get_state(),
             "signals": {name: signal.get_state() for name, signal in self._signals.items()},
             "frozen": deepcopy(self._frozen),
+            "fresh": self._fresh.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Carry on from `get_state`. The buffer must be as it was then."""
         self._recording.set_state(state["recording"])
         self._frozen = deepcopy(state["frozen"])
+        self._fresh.set_state(state.get("fresh", FreshRows().get_state()))
         self._signals = {}
         for name, signal_state in state["signals"].items():
             self._signal(name).set_state(signal_state)
@@ -183,7 +236,7 @@ class ReplayMonitor:
     def _buffer_figures(self) -> dict[str, Any]:
         buffer, recording = self._buffer, self._recording
         recent, reuse = recording.recent, recording.reuse
-        new_rows = buffer.written - reuse.first_id
+        new_rows, fresh = buffer.written - reuse.first_id, self._fresh.ratio()
         return {
             "capacity": buffer.capacity,
             "fill": len(buffer),
@@ -193,6 +246,9 @@ class ReplayMonitor:
             "rows": buffer.written,
             "batches": recent.count,
             "mean_age": number(recent.mean_age),
+            "age_in_updates": number(recording.age_in_updates()),
+            "fresh_td_ratio": number(fresh.value),
+            "fresh_td_ratio_interval": bounds(fresh.interval),
             "replay_ratio": number(recent.draws / new_rows if new_rows else math.nan),
             "reuse": number(reuse.mean),
             "never_sampled": number(reuse.never_sampled),
@@ -203,7 +259,7 @@ def _flat(prefix: str, figures: dict[str, Any], names: tuple[str, ...]) -> dict[
     """Those of the named figures that exist, each with the ends of its interval if it has one."""
     metrics = {}
     for name in names:
-        if figures[name] is not None:
+        if figures.get(name) is not None:
             metrics[f"{prefix}/{name}"] = float(figures[name])
         if interval := figures.get(f"{name}_interval"):
             metrics[f"{prefix}/{name}_low"], metrics[f"{prefix}/{name}_high"] = interval

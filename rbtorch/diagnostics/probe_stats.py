@@ -11,15 +11,21 @@ from rbtorch.diagnostics.estimators.intervals import Interval, bounds, number
 class ProbeStats:
     """What replay does to one probe. Intervals are 95%, and NaN stands for "not computable".
 
-    Unless `status` is "ok", the figures are provisional and `reason` says why. One of the two
-    effective batch sizes may be sound all the same, which the `*_is_trusted` flags tell.
+    `worth` is there whenever a batch has been drawn and the signal varies. The other figures check
+    the theory, and need a steady stream: unless `status` is "ok" they are provisional, and `reason`
+    says why. Some may be sound all the same, which the `*_is_trusted` flags tell.
     """
 
     #: ok, non_finite, constant, prioritized, filling, drifting, too_short or mismatch.
     status: str
     reason: str = ""
     batch_size: int = 0
-    #: The number of independent rows that a batch is worth, from the batches really drawn.
+    #: The number of independent rows that a batch is worth now, on a steady stream or not.
+    worth: float = math.nan
+    worth_interval: Interval = (math.nan, math.nan)
+    #: The share of a batch's noise that a larger batch would leave, and only more data can lower.
+    data_noise: float = math.nan
+    #: The worth of a batch on a steady stream, from the batches really drawn.
     effective_batch_size: float = math.nan
     effective_batch_size_interval: Interval = (math.nan, math.nan)
     #: The same from theory and the input alone, at the current fill.
@@ -46,6 +52,9 @@ class ProbeStats:
             "status": self.status,
             "reason": self.reason,
             "batch_size": self.batch_size,
+            "worth": number(self.worth),
+            "worth_interval": bounds(self.worth_interval),
+            "data_noise": number(self.data_noise),
             "effective_batch_size": number(self.effective_batch_size, measured),
             "effective_batch_size_interval": bounds(self.effective_batch_size_interval, measured),
             "predicted_effective_batch_size": number(

@@ -88,6 +88,8 @@ class ProbeSet:
         self.components = {
             name: Components(self._signal(name, example)) for name in functions or self.fields
         }
+        self._flags = [name for name in _FLAGS if name in example]
+        self.fields += [name for name in self._flags if name not in self.fields]
         for name, each in self.components.items():
             if len(each) == 0:
                 raise ValueError(f"probe {name!r} gives no values")
@@ -115,6 +117,12 @@ class ProbeSet:
                 warnings.warn(f"probe {name!r} failed: {error!r}", RuntimeWarning, stacklevel=2)
                 values[:, self.columns[name]] = np.nan
         return values
+
+    def episode_ends(self, fields: dict) -> np.ndarray:
+        ends = np.zeros(row_count(fields), bool)
+        for _, flag in leaves({name: fields[name] for name in self._flags}):
+            ends |= flag.reshape(len(ends), -1).all(axis=1)
+        return ends
 
     def _signal(self, name: str, fields: dict) -> Any:
         if self._functions is None:

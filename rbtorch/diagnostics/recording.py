@@ -8,6 +8,7 @@ from rbtorch._jit import kernel
 from rbtorch._trees import join_rows, leaves, map_leaves, row_count, take_rows
 from rbtorch.diagnostics.drawn_batches import RecentBatches, Reuse
 from rbtorch.diagnostics.estimators.moments import Series
+from rbtorch.diagnostics.history import History
 from rbtorch.diagnostics.probes import Probe, ProbeSet
 from rbtorch.replay import TorchReplayBuffer
 
@@ -57,6 +58,34 @@ class Recording:
     @property
     def rows(self) -> int:
         return self._written - self.first_id
+
+    @property
+    def batches(self) -> int:
+        return self.recent.count + len(self._batch_sizes)
+
+    def latest_draws(self, count: int) -> np.ndarray:
+        """The last ids drawn. This and the next two need no `flush`."""
+        waiting = self._waiting_ids[: self._waiting_draws][-count:]
+        return np.concatenate([self.recent.ids[-count:], waiting])[-count:]
+
+    def was_drawn(self, ids: np.ndarray) -> np.ndarray:
+        """For each stored row, whether a batch has held it. One older than the monitor may have."""
+        drawn = (self.reuse.uses[ids % len(self.reuse.uses)] > 0) | (ids < self.reuse.first_id)
+        return drawn | np.isin(ids, self._waiting_ids[: self._waiting_draws], kind="table")
+
+    def never_drawn(self, start: int, stop: int) -> np.ndarray:
+        ids = np.arange(start, stop)
+        return ids[~self.was_drawn(ids)]
+
+    def age_in_updates(self) -> float:
+        """The mean number of batches drawn between a row's writing and its use."""
+        if not len(self.recent):
+            return np.nan
+        ids, counts = self.recent.latest_with_counts()
+        known = ids >= self.history.oldest(self._written)
+        return (
+            self.history.batches_since(ids[known], counts[known]).mean() if known.any() else np.nan
+        )
 
     def on_row(self) -> None:
         self._unread += 1
@@ -111,21 +140,21 @@ class Recording:
             block = ids[steps]
             written = self._written + 1 + np.arange(len(block))
             self._written += len(block)
-            self._sum_rows(take_rows(fields, steps), None)
+            self._sum_rows(take_rows(fields, steps), None, written)
             self._sum_batches(block.ravel(), np.full(len(block), block.shape[1]), written)
             self._retire(len(block))
 
     def flush(self) -> None:
         self.catch_up()
-        new_rows = self._written - self._summed
+        new_rows, written = self._written - self._summed, np.array(self._written_at_batch, int)
         if new_rows:
             rows, envs = self._rows, self._envs
             self._rows, self._envs = [], []
-            self._sum_rows(join_rows(rows), np.concatenate(envs) if envs else None)
+            self._sum_rows(join_rows(rows), np.concatenate(envs) if envs else None, written)
             self._most_unread = min(self.block_rows, self.buffer.capacity)
         if self._batch_sizes:
             ids = self._waiting_ids[: self._waiting_draws]
-            sizes, written = np.array(self._batch_sizes), np.array(self._written_at_batch)
+            sizes = np.array(self._batch_sizes)
             self._batch_sizes, self._written_at_batch, self._waiting_draws = [], [], 0
             self._sum_batches(ids, sizes, written)
         self._retire(new_rows)
@@ -148,26 +177,33 @@ class Recording:
             raise
         row_bytes = sum(leaf[0].nbytes for _, leaf in leaves(fields))
         self.block_rows = int(np.clip(_BLOCK_BYTES // max(row_bytes, 1), 1, _BLOCK_ROWS))
-        self._ring = np.zeros((len(self.reuse.uses), probes.width), np.float32)
+        capacity, num_envs = self.buffer.capacity, self.buffer.num_envs
+        self.history = History(capacity, _BLOCK_ROWS, probes.width, num_envs, self.first_id)
+        self.columns = probes.columns
         for name, components in probes.components.items():
             self.inputs[name] = Series(len(components), self.buffer.num_envs)
             self.outputs[name] = Series(len(components))
         self._probes = probes
         return probes
 
-    def _sum_rows(self, fields: dict[str, Any], envs: np.ndarray | None) -> None:
+    def _sum_rows(
+        self, fields: dict[str, Any], envs: np.ndarray | None, written_at_batch: np.ndarray
+    ) -> None:
         assert self._probes is not None
         values = self._probes(fields)
         ids = np.arange(self._summed, self._written)
         self._summed = self._written
-        self._ring[ids % len(self._ring)] = values
+        self.history.add(ids, values, self._probes.episode_ends(fields), envs)
+        # A batch was drawn before a row if it was drawn when that row's id was still to come.
+        earlier = np.searchsorted(written_at_batch, ids, side="right")
+        self.history.note_batches_before(ids, self.recent.count + earlier)
         for name, columns in self._probes.columns.items():
             self.inputs[name].add(values[:, columns], ids - self.first_id, envs)
             self.outputs[name].advance(self.rows)
 
     def _sum_batches(self, ids: np.ndarray, sizes: np.ndarray, written: np.ndarray) -> None:
         assert self._probes is not None
-        means = _batch_means(self._ring, self.reuse.uses, ids, sizes, self._written)
+        means = _batch_means(self.history.values, self.reuse.uses, ids, sizes, self._written)
         times = written - 1 - self.first_id
         for name, columns in self._probes.columns.items():
             self.outputs[name].add(means[:, columns], times)
@@ -181,7 +217,7 @@ class Recording:
             self.reuse.retire(oldest - new_rows, oldest)
 
     def get_state(self) -> dict[str, Any]:
-        """All but the ring, which `set_state` reads from the buffer again."""
+        """All but the probes' values of stored rows, which `set_state` reads again."""
         self.flush()
         components = self._probes.components if self._probes else {}
         return {
@@ -193,6 +229,7 @@ class Recording:
             "outputs": {name: each.get_state() for name, each in self.outputs.items()},
             "recent": self.recent.get_state(),
             "reuse": self.reuse.get_state(),
+            "history": self.history.get_state() if self._probes else None,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -213,7 +250,13 @@ class Recording:
             self.outputs[name].set_state(state["outputs"][name])
         for start in range(self._written - len(self.buffer), self._written, self.block_rows):
             ids = self._stored_block(start)
-            self._ring[ids % len(self._ring)] = self._probes(self.buffer.stored_rows(ids)[0])
+            values = self._probes(self.buffer.stored_rows(ids)[0])
+            self.history.values[ids % len(self.history.values)] = values
+            # A state of the first release has no history: take its batches as evenly spread.
+            span = self.first_id + (self.first_batch_at or 0), self._written
+            self.history.note_batches_before(ids, np.interp(ids, span, [0, self.recent.count]))
+        if state.get("history"):
+            self.history.set_state(state["history"])
 
     def _layout(self) -> dict[str, Any]:
         return {
@@ -230,14 +273,14 @@ def _batch_means(
 ) -> np.ndarray:
     """The mean of `ring` over each batch of `ids`. It also counts each draw in `uses`."""
     means = np.zeros((len(sizes), ring.shape[1]))
-    lap_start = written - written % len(ring)  # spares a division for every draw
+    # These spare two divisions for every draw.
+    lap_start, lap_of_uses = written - written % len(ring), written - written % len(uses)
     first = 0
     for batch, size in enumerate(sizes):
         for draw in range(first, first + size):
+            # A slot of the lap before is negative, and so counts from the end.
             slot = ids[draw] - lap_start
-            if slot < 0:
-                slot += len(ring)
-            uses[slot] += 1
+            uses[ids[draw] - lap_of_uses] += 1
             for column in range(ring.shape[1]):
                 means[batch, column] += ring[slot, column]
         for column in range(ring.shape[1]):

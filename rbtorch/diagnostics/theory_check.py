@@ -72,6 +72,13 @@ class TheoryCheck:
                     self.predicted = self._widened(self._stored, weights)
         self.stats = self._stats()
 
+    @property
+    def steady_worth(self) -> Estimate | None:
+        """What a batch is worth, if the stream has been steady since its oldest stored row."""
+        if self.stats.prediction_is_trusted and self._stored is None:
+            return self.predicted
+        return self.measured if self.stats.measurement_is_trusted else None
+
     def _widened(self, stored: Window, weights: np.ndarray) -> Estimate:
         """The prediction, with an interval that takes in what all stored rows predict."""
         if not stored.is_finite:

@@ -1,35 +1,38 @@
 """The page of one run."""
 
+import re
 from typing import Any
 
 import yaml
 
 from rbtorch.report import replay_plots, training_plots
-from rbtorch.report.headline import headline
+from rbtorch.report.reading import estimates, reading
 from rbtorch.report.render import render
 from rbtorch.report.run_reader import Run
-from rbtorch.report.wording import counted, figure
+from rbtorch.report.wording import counted, figure, interval, listed
+from rbtorch.report.worth_plots import worth_plots
 
 
 def run_page(run: Run) -> str:
     diagnostics = run.diagnostics
     probes, buffer = diagnostics.get("probes", {}), diagnostics.get("buffer")
     advice = diagnostics.get("advice")
-    over_time = [training_plots.batch_worth_over_time(run), training_plots.age_over_time(run)]
     signals = replay_plots.live_plots(diagnostics.get("signals", {}))
     return render(
         "run.html",
         run=run,
         name=run.config.get("wandb", {}).get("name") or run.files.path.name,
         subject=_subject(run),
-        headline=headline(run),
+        reading=reading(run),
+        worth_plots=worth_plots(run),
         facts=_facts(run),
         learning=training_plots.learning_plots(run),
         probes=probes,
         reasons=_reasons(probes),
         correlations=[replay_plots.autocorrelation(*probe) for probe in probes.items()],
         spectra=[replay_plots.spectrum(*probe) for probe in probes.items()],
-        over_time=over_time,
+        theory_check=training_plots.theory_check_over_time(run),
+        age=training_plots.age_over_time(run),
         draws=replay_plots.draw_plots(buffer) if buffer else [],
         signals=training_plots.frozen_plots(run) + signals,
         td_statuses=[entry["td_status"] for entry in diagnostics.get("frozen", [])],
@@ -52,6 +55,8 @@ def _subject(run: Run) -> str:
 def _facts(run: Run) -> list[tuple[str, str, str]]:
     """The figures under the headline: a name, a value and a remark each."""
     facts = []
+    for name, estimate in estimates(run).items():
+        facts.append((name, figure(estimate[0]), f"95% interval {interval(estimate[1:])}"))
     if run.score is not None and run.score_name:
         facts.append((run.score_name.capitalize(), figure(run.score, 5), _score_remark(run)))
     if run.config:
@@ -65,7 +70,9 @@ def _facts(run: Run) -> list[tuple[str, str, str]]:
             ("Capacity", figure(capacity), f"{fill:,.0f} filled" if is_filling else "rows")
         )
     if (age := run.last("replay/mean_age")) is not None:
-        facts.append(("Mean age of a batch", figure(age), "rows"))
+        updates = run.last("replay/age_in_updates")
+        remark = "rows" if updates is None else f"rows, or {figure(updates)} updates"
+        facts.append(("Mean age of a batch", figure(age), remark))
     if (ratio := run.last("replay/replay_ratio")) is not None:
         facts.append(("Replay ratio", figure(ratio), "draws per row written"))
     return facts
@@ -85,11 +92,14 @@ def _score_remark(run: Run) -> str:
 
 
 def _reasons(probes: dict[str, Any]) -> dict[str, list[str]]:
-    """Each reason for a status once, with the probes that it applies to."""
-    reasons: dict[str, list[str]] = {}
+    """Each sentence of the probes' reasons once, under the probes that it applies to."""
+    probes_of: dict[str, list[str]] = {}
     for name, probe in probes.items():
-        if probe["reason"]:
-            reasons.setdefault(probe["reason"], []).append(name)
+        for sentence in filter(None, re.split(r"(?<=\.) ", probe["reason"])):
+            probes_of.setdefault(sentence, []).append(name)
+    reasons: dict[str, list[str]] = {}
+    for sentence, names in probes_of.items():
+        reasons.setdefault(listed(names), []).append(sentence)
     return reasons
 
 

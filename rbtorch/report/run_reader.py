@@ -81,18 +81,40 @@ class Run:
         curves = {name: curve for name in LEARNING_METRICS if (curve := self.curve(name))}
         return max(curves, key=lambda name: len(curves[name].x) > 1, default=None)
 
+    @cached_property
+    def replay_rows(self) -> list[dict[str, Any]]:
+        """The logged rows that have the monitor's figures."""
+        return [row for row in self.metrics if any(key.startswith("replay/") for key in row)]
+
+    @property
+    def last_replay(self) -> dict[str, Any]:
+        return self.replay_rows[-1] if self.replay_rows else {}
+
     @property
     def main_probe(self) -> str | None:
         """The first probe that varies, which is also the one that advice is given for."""
-        probes = self.summary.get("replay") or {}
-        return max(probes, key=lambda name: probes[name]["status"] != "constant", default=None)
+        if probes := self.summary.get("replay"):
+            return max(probes, key=lambda name: probes[name]["status"] != "constant")
+        ending = "/input_autocorrelation"
+        logged = (key for key in self.last_replay if key.endswith(ending))
+        return next((key[len("replay/") : -len(ending)] for key in logged), None)
 
     @property
-    def logged_probes(self) -> list[str]:
-        """The probes that vary, as of the last logged row."""
-        ending = "/input_autocorrelation"
-        keys = self.metrics[-1] if self.metrics else {}
-        return [key[len("replay/") : -len(ending)] for key in keys if key.endswith(ending)]
+    def worth(self) -> tuple[float, float, float] | None:
+        """What a batch of the main probe was last worth, and the ends of its interval."""
+        stats = (self.summary.get("replay") or {}).get(self.main_probe)
+        # A run of the first release has only the other two, which mean the same where they exist.
+        for name in ("worth", "effective_batch_size", "predicted_effective_batch_size"):
+            if stats and stats.get(name) is not None:
+                return stats[name], *stats.get(f"{name}_interval", [math.nan] * 2)
+            if not stats and (logged := self.estimate(f"replay/{self.main_probe}/{name}")):
+                return logged
+        return None
+
+    @property
+    def batch_size(self) -> int:
+        stats = (self.summary.get("replay") or {}).get(self.main_probe, {})
+        return stats.get("batch_size") or self.config["batch_size"]
 
     @property
     def task(self) -> str:
@@ -107,9 +129,15 @@ class Run:
         return Curve(*np.array(points, float).T) if points else None
 
     def last(self, metric: str) -> float | None:
-        """A metric in the last logged row."""
-        value = self.metrics[-1].get(metric) if self.metrics else None
+        """A metric in the last logged row of its kind."""
+        rows = self.replay_rows if metric.startswith("replay/") else self.metrics
+        value = rows[-1].get(metric) if rows else None
         return value if _is_finite(value) else None
+
+    def estimate(self, metric: str) -> tuple[float, float, float] | None:
+        """`last`, with the ends of its interval."""
+        value, low, high = (self.last(f"{metric}{end}") for end in ("", "_low", "_high"))
+        return None if value is None or low is None or high is None else (value, low, high)
 
 
 def _parse_row(line: bytes) -> dict[str, Any] | None:

@@ -16,8 +16,8 @@ from rbtorch.report.wording import assignments
 Item = TypeVar("Item")
 
 _X_LABELS = {
-    "effective_batch_size": "effective batch size, measured",
-    "predicted_effective_batch_size": "effective batch size, predicted",
+    "worth": "what a batch was worth",
+    "fresh_td_ratio": "fresh TD ratio",
     "mean_age": "mean age in rows",
 }
 

@@ -23,6 +23,9 @@ _FIGURES: dict[str, Callable[[Run], float | None]] = {
     "effective_batch_size": _of_main_probe("effective_batch_size"),
     "predicted_effective_batch_size": _of_main_probe("predicted_effective_batch_size"),
     "mean_age": lambda run: run.last("replay/mean_age"),
+    "worth": lambda run: run.worth[0] if run.worth else None,
+    "gradient_worth": lambda run: run.last("replay/gradient/worth"),
+    "fresh_td_ratio": lambda run: run.last("replay/fresh_td_ratio"),
 }
 
 

@@ -59,26 +59,26 @@ def optimum_level(optimum: float | None) -> dict[str, float]:
     return {} if optimum is None else {f"exact optimum, {figure(optimum, 5)}": optimum}
 
 
-def batch_worth_over_time(run: Run) -> Plot | None:
-    probe = run.main_probe or next(iter(run.logged_probes), None)
+def theory_check_over_time(run: Run) -> Plot | None:
+    probe = run.main_probe
     series = [
         Series(label, curve, style)
         for label, name, style in (
             ("measured", "effective_batch_size", MEASURED),
             ("predicted", "predicted_effective_batch_size", PREDICTED),
         )
-        if (curve := _with_gaps(run.metrics, "step", f"replay/{probe}/{name}"))
+        if (curve := with_gaps(run.replay_rows, "step", f"replay/{probe}/{name}"))
     ]
     if not series:
         return None
     return Plot(
-        f"What a batch of {probe} was worth",
+        f"Effective batch size of {probe}",
         STEPS,
         "effective batch size",
         series,
         "With 95% intervals. Where a figure could not be trusted, there is a gap.",
         y_includes=(0,),
-        levels=_batch_size(run),
+        levels=batch_size_level(run),
     )
 
 
@@ -93,7 +93,7 @@ def age_over_time(run: Run) -> Plot | None:
 
 def frozen_plots(run: Run) -> list[Plot]:
     entries, plots = run.diagnostics.get("frozen", []), []
-    if curve := _with_gaps(entries, "rows", "td_effective_batch_size"):
+    if curve := with_gaps(entries, "rows", "td_effective_batch_size"):
         plots.append(
             Plot(
                 "TD error at frozen parameters",
@@ -103,10 +103,10 @@ def frozen_plots(run: Run) -> list[Plot]:
                 "What a batch is worth to the critic, from the TD error along the newest rows. "
                 "Bars are 95% intervals.",
                 y_includes=(0,),
-                levels=_batch_size(run),
+                levels=batch_size_level(run),
             )
         )
-    if curve := _with_gaps(entries, "rows", "gradient_correlation"):
+    if curve := with_gaps(entries, "rows", "gradient_correlation"):
         plots.append(
             Plot(
                 "Gradients at frozen parameters",
@@ -121,11 +121,12 @@ def frozen_plots(run: Run) -> list[Plot]:
     return plots
 
 
-def _batch_size(run: Run) -> dict[str, float]:
-    return {f"batch size, {run.config['batch_size']:,}": run.config["batch_size"]}
+def batch_size_level(run: Run) -> dict[str, float]:
+    size = run.config.get("batch_size")
+    return {f"batch size, {size:,}": size} if size else {}
 
 
-def _with_gaps(rows: list[dict[str, Any]], x: str, y: str) -> Curve | None:
+def with_gaps(rows: list[dict[str, Any]], x: str, y: str) -> Curve | None:
     """A figure and its interval, with NaN wherever the monitor withheld it."""
     points = []
     for row in rows:
