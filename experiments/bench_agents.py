@@ -48,6 +48,7 @@ PEERS = {"SB3": "stable_baselines3", "SBX": "sbx"}
 
 
 def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
+    from rbtorch.diagnostics.schedule import gradient_batches
     from rbtorch.training import load_config
     from rbtorch.training.config.keys import parse_config
     from rbtorch.training.lifecycle import MIN_STEPS_BETWEEN_REPLAY_METRICS
@@ -67,7 +68,11 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
             next_log = (trainer.step // LOG_EVERY + 1) * LOG_EVERY
             trainer.advance(min(until, next_log), should_stop=lambda: False)
             if trainer.monitor is not None and trainer.step % FROZEN_EVERY == 0:
-                trainer.monitor.measure_frozen(td_error=agent.td_error, gradient=agent.gradient)
+                trainer.monitor.measure_frozen(
+                    td_error=agent.td_error,
+                    gradient=agent.gradient,
+                    gradient_batches=gradient_batches(FROZEN_EVERY),
+                )
             if trainer.step % LOG_EVERY == 0:
                 trainer.take_metrics(replay=trainer.step % MIN_STEPS_BETWEEN_REPLAY_METRICS == 0)
 
@@ -171,6 +176,37 @@ def monitor_share() -> None:
     print("In each pair of processes:", ", ".join(f"{share:.1f}%" for share in shares))
 
 
+def monitor_share_of_large_sac() -> None:
+    """Under 1% is less than two processes differ by, so this times the monitor's own calls."""
+    from rbtorch import ReplayMonitor
+    from rbtorch.diagnostics.recording import Recording
+
+    train = start_ours(CASES["sac256"], [])
+    train(FROZEN_EVERY)  # loads the compiled code
+    seconds, depth = 0.0, 0
+
+    def timed(method: Callable) -> Callable:
+        def call(*args, **kwargs):
+            nonlocal seconds, depth
+            started, depth = time.process_time(), depth + 1
+            result = method(*args, **kwargs)
+            depth -= 1
+            seconds += 0 if depth else time.process_time() - started
+            return result
+
+        return call
+
+    for owner, names in (
+        (ReplayMonitor, ("metrics", "measure_frozen", "measure_fresh", "observe_uncopied")),
+        (Recording, ("on_row", "on_batch")),
+    ):
+        for name in names:
+            setattr(owner, name, timed(getattr(owner, name)))
+    started = time.process_time()
+    train(FROZEN_EVERY)
+    print(f"It takes {seconds / (time.process_time() - started):.2%} of SAC 256×256's step time.")
+
+
 def main() -> None:
     choices = [*CASES, "monitor"]
     parser = argparse.ArgumentParser(
@@ -188,6 +224,7 @@ def main() -> None:
         compare(labels, args.compile, args.turns)
     if "monitor" in chosen:
         monitor_share()
+        monitor_share_of_large_sac()
 
 
 if __name__ == "__main__":

@@ -162,6 +162,11 @@ class ReplayMonitor:
             del self._frozen[1 + int(np.argmin(rows[2:] - rows[:-2]))]
         self._frozen.append(figures)
 
+    @property
+    def has_frozen_figures(self) -> bool:
+        """Whether `measure_frozen` has been called."""
+        return bool(self._frozen)
+
     def measure_fresh(self, td_error: Signal) -> None:
         """Add to the fresh TD ratio alone, at less than the cost of an update.
 

@@ -71,7 +71,9 @@ class Recording:
     def was_drawn(self, ids: np.ndarray) -> np.ndarray:
         """For each stored row, whether a batch has held it. One older than the monitor may have."""
         drawn = (self.reuse.uses[ids % len(self.reuse.uses)] > 0) | (ids < self.reuse.first_id)
-        return drawn | np.isin(ids, self._waiting_ids[: self._waiting_draws], kind="table")
+        waiting = self._waiting_ids[: self._waiting_draws]
+        waiting = waiting[waiting >= ids.min(initial=self.buffer.written)]
+        return drawn | np.isin(ids, waiting, kind="table")
 
     def never_drawn(self, start: int, stop: int) -> np.ndarray:
         ids = np.arange(start, stop)

@@ -11,6 +11,7 @@ import torch
 
 from rbtorch._run_files import MANIFEST
 from rbtorch.agents import LinearActorCritic
+from rbtorch.diagnostics.schedule import fewest_steps_between_frozen, gradient_batches
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import load_buffer
@@ -67,6 +68,9 @@ class Run:
         self.eval_every = _interval(config.eval.every, config.steps, times=evaluations)
         self.checkpoint_every = _interval(config.checkpoint_every, config.steps, times=10)
         self.frozen_every = _interval(config.monitor.frozen_every, config.steps, times=10)
+        if config.monitor.frozen_every == "auto":
+            fewest = fewest_steps_between_frozen(config.updates / config.update_every)
+            self.frozen_every = max(self.frozen_every, fewest)
         #: The latest evaluation, with the step at which it was made.
         self.score: dict[str, Any] = {}
         self._restore()
@@ -132,7 +136,7 @@ class Run:
                 before = trainer.step
                 stops = [(before // every + 1) * every for every in intervals if every]
                 trainer.advance(min([steps, *stops]), signals.pending)
-                if self.frozen_every and self._due(self.frozen_every, before):
+                if self._frozen_is_due(before):
                     self._measure_frozen()
                 evaluate = self._due(self.eval_every, before)
                 if evaluate or self._due(self.log_every, before):
@@ -149,12 +153,24 @@ class Run:
         step = self.trainer.step
         return step >= self.config.steps or (every > 0 and step // every > before // every)
 
+    def _frozen_is_due(self, before: int) -> bool:
+        monitor = self.trainer.monitor
+        if monitor is None or not self.frozen_every or not self.trainer.updates:
+            return False
+        # A long run does not wait a tenth of its length for the first figures.
+        is_first = self.config.monitor.frozen_every == "auto" and not monitor.has_frozen_figures
+        intervals = [self.frozen_every, self.replay_every] if is_first else [self.frozen_every]
+        return any(self._due(every, before) for every in intervals)
+
     def _measure_frozen(self) -> None:
-        agent, monitor = self.trainer.agent, self.trainer.monitor
-        if monitor is not None and self.trainer.updates:
+        agent, monitor, config = self.trainer.agent, self.trainer.monitor, self.config
+        if monitor is not None:
             self.trainer.check_parameters()
+            batches = gradient_batches(self.frozen_every * config.updates / config.update_every)
             with torch.random.fork_rng(devices=[]):
-                monitor.measure_frozen(td_error=agent.td_error, gradient=agent.gradient)
+                monitor.measure_frozen(
+                    td_error=agent.td_error, gradient=agent.gradient, gradient_batches=batches
+                )
 
     def _metrics(self, evaluate: bool, replay: bool) -> dict[str, float]:
         self.trainer.check_parameters()

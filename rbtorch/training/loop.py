@@ -12,6 +12,7 @@ import torch
 from numba.core.event import install_timer
 
 from rbtorch import diagnostics
+from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.samplers import Prioritized
 from rbtorch.training.collector import Collector, VectorCollector
@@ -49,6 +50,7 @@ class Trainer:
         self.collector.reset()
         self.step = 0
         self.updates = 0
+        self._measures_critic = config.monitor.enabled and config.monitor.frozen_every != 0
         #: Time spent in `advance`: no evaluation, logging, checkpoints or compiling by Numba.
         self.seconds = 0.0
         self._latest_updates: deque[dict[str, Any]] = deque(maxlen=_UPDATES_AVERAGED)
@@ -84,6 +86,8 @@ class Trainer:
             self._td_errors = []
 
     def _update(self) -> None:
+        if self.updates % UPDATES_BETWEEN_FRESH_LOOKS == 0 and self._measures_critic:
+            self.monitor.measure_fresh(self.agent.td_error)  # type: ignore[union-attr]
         batch = self.buffer.sample(self.config.batch_size)
         results = self.agent.update(batch)
         if not isinstance(results, dict):

@@ -1,6 +1,7 @@
 """From a stream's autocorrelation to the capacity at which a batch is worth 90% of its size."""
 
 import math
+import re
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from rbtorch.diagnostics.estimators.steady_part import SteadyPart
 
 TARGET_SHARE = 0.9
 _TABLE_CAPACITIES = (100, 1_000, 10_000, 100_000, 1_000_000)
+_OBSERVATIONS = re.compile(r"(obs|observations?|states?)($|[^a-z])", re.IGNORECASE)
 _LARGEST_CAPACITY = 1e12
 
 
@@ -120,17 +122,15 @@ def _rounded(value: float) -> str:
 def advice_from(
     evidence: dict[str, Evidence], batch_size: int, num_envs: int, signal: str | None = None
 ) -> Advice:
-    """Advice for `signal`; by default for the first one that varies."""
-    if signal is None:
-        varying = [name for name, each in evidence.items() if each.status != "constant"]
-        signal = (varying or list(evidence))[0]
-    if signal not in evidence:
+    """Advice for `signal`; by default for the observations, or else for the slowest signal."""
+    if signal is not None and signal not in evidence:
         raise ValueError(f"there is no signal {signal!r}: choose from {', '.join(evidence)}")
     found = {
         name: _smallest_capacity(each.autocorrelation(), batch_size, num_envs)
         for name, each in evidence.items()
         if each.status == "ok"
     }
+    signal = _default_signal(evidence, found) if signal is None else signal
     chosen = evidence[signal]
     figures: dict[str, Any] = {}
     if chosen.time is not None and chosen.time_interval is not None:
@@ -164,6 +164,20 @@ def advice_from(
         },
         **figures,
     )
+
+
+def _default_signal(evidence: dict[str, Evidence], found: dict[str, tuple[int, float]]) -> str:
+    varying = [name for name, each in evidence.items() if each.status != "constant"]
+    if observations := [name for name in varying if _OBSERVATIONS.match(name)]:
+        varying = observations
+    rows = max(each.rows for each in evidence.values())
+
+    def slowness(name: str) -> float:
+        # A correlation that outlasts the data is the slowest of all. A drift may be a mere clock.
+        outlasts = evidence[name].status == "too_short" and evidence[name].rows == rows
+        return found[name][0] if name in found else math.inf if outlasts else 0
+
+    return max(varying or evidence, key=slowness)
 
 
 def _smallest_capacity(

@@ -47,7 +47,8 @@ def advise(
             array [steps, ...] or a dict of them; or the path of a run folder, a saved buffer,
             or a .npy or .npz file.
         batch_size: By default a run's own, and otherwise 32.
-        signal: The field, probe or array to advise on; by default the first that varies.
+        signal: The field, probe or array to advise on; by default the observations, or else the
+            slowest.
         steps, seed: How long to run an environment, and with which seed.
     """
     size = DEFAULT_BATCH_SIZE if batch_size is None else whole_number("batch_size", batch_size)

@@ -181,3 +181,19 @@ def test_a_bad_source_or_argument_is_named(tmp_path, capsys):
         advise(gym.make_vec("CartPole-v1", 2))
     with pytest.raises(ValueError, match="the buffer is empty"):
         advise(TorchReplayBuffer(5))
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"),
+    [
+        (("actions", "observations", "rewards"), "observations"),
+        (("a", "State", "r"), "State"),
+        (("actions", "positions", "rewards"), "rewards"),
+    ],
+)
+def test_advice_is_for_the_observations_or_else_the_slowest_signal(tmp_path, names, chosen):
+    series = [ar1(seed, 20_000, phi) for seed, phi in enumerate([0, 0.8, 0.9])]
+    np.savez(tmp_path / "data.npz", step=np.arange(20_000), **dict(zip(names, series, strict=True)))
+    advice = advise(tmp_path / "data.npz")
+    assert (advice.signal, advice.status) == (chosen, "ok")
+    assert advice.capacity > 1500
