@@ -37,6 +37,22 @@ optimiser = torch.optim.Adam(q.parameters(), lr=1e-3, fused=True)
 buffer = TorchReplayBuffer(args.capacity, n_step=3, gamma=0.99, seed=args.seed)
 monitor = ReplayMonitor(buffer)
 
+
+def td_error(batch):
+    future = target_q(batch["next_obs"]).amax(1) * ~batch["terminated"]
+    value = q(batch["obs"]).gather(1, batch["action"][:, None])[:, 0]
+    return batch["reward"] + batch["discount"] * future - value
+
+
+def loss(batch):
+    errors = td_error(batch)
+    return nn.functional.huber_loss(errors, torch.zeros_like(errors))
+
+
+def gradient(batch):
+    return nn.utils.parameters_to_vector(torch.autograd.grad(loss(batch), list(q.parameters())))
+
+
 obs, _ = env.reset(seed=args.seed)
 for step in range(1, args.steps + 1):
     if rng.random() < max(0.05, 1 - step / 8000):
@@ -57,23 +73,18 @@ for step in range(1, args.steps + 1):
 
     if step > 1000 and step % 4 == 0:
         batch = buffer.sample(128)
-        future = target_q(batch["next_obs"]).amax(1) * ~batch["terminated"]
-        target = batch["reward"] + batch["discount"] * future
-        value = q(batch["obs"]).gather(1, batch["action"][:, None])[:, 0]
         optimiser.zero_grad()
-        nn.functional.huber_loss(value, target).backward()
+        loss(batch).backward()
         optimiser.step()
-        monitor.observe("td_error", target - value.detach())
     if step % 200 == 0:
         target_q.load_state_dict(q.state_dict())
     if step % 5000 == 0:
+        monitor.measure_frozen(td_error=td_error, gradient=gradient)
         episode_return = np.mean(env.return_queue)
         run.log({"episode_return": episode_return, **monitor.metrics()}, step=step)
         print(f"step {step}: return {episode_return:.0f}")
 
 run.finish()
 for name, stats in monitor.summary().items():
-    if stats.prediction_is_trusted:
-        print(f"{name}: a batch of 128 is worth {stats.predicted_effective_batch_size:.0f} samples")
-    else:
-        print(f"{name}: {stats.reason}")
+    if stats.worth > 0:  # CartPole's reward never varies, so it has none.
+        print(f"{name}: a batch of 128 is worth {stats.worth:.0f} independent samples")

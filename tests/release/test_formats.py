@@ -97,3 +97,12 @@ def test_a_sweep_is_reported(runs):
     write_report(sweep)
     [row] = csv.DictReader((sweep / "report.csv").read_text("utf-8-sig").splitlines())
     assert float(row["score"]) == pytest.approx(np.mean([s["average_reward"] for s in summaries]))
+
+
+def test_a_resumed_run_gains_the_figures_that_its_release_lacked(runs):
+    train(load_config([f"resume='{runs / 'dqn'}'", "steps=80"]))
+    last = json.loads((runs / "dqn" / "metrics.jsonl").read_text().splitlines()[-1])
+    assert 1 <= last["replay/obs/worth"] <= 8
+    assert 1 <= last["replay/gradient/worth"] <= 8
+    # An update every second step.
+    assert last["replay/age_in_updates"] == pytest.approx(last["replay/mean_age"] / 2, rel=0.3)

@@ -10,10 +10,9 @@ from matplotlib.image import imread
 from experiments import readme_figure
 from rbtorch.diagnostics import advise
 from rbtorch.report import write_report
-from rbtorch.report.headline import headline
 from rbtorch.report.replay_plots import autocorrelation, spectrum
 from rbtorch.report.run_reader import Run
-from rbtorch.report.training_plots import batch_worth_over_time, learning_curve, learning_plots
+from rbtorch.report.training_plots import learning_curve, learning_plots, theory_check_over_time
 
 MARKUP = '<script>alert("x")</script> $a_{$ {{ 7 * 7 }}'
 
@@ -29,13 +28,19 @@ def obs_figures(folder):
 
 def test_the_page_opens_with_what_a_batch_is_worth(page, finished_run):
     obs = obs_figures(finished_run)
-    worth, (low, high) = obs["effective_batch_size"], obs["effective_batch_size_interval"]
+    worth, (low, high) = obs["worth"], obs["worth_interval"]
     assert page.text.startswith(f"A batch of 32 is worth {worth:#.3g} independent samples. ")
-    assert f"95% interval of {low:#.3g} to {high:#.3g}" in page.texts("p")[0]
+    assert f"95% interval {low:#.3g} to {high:#.3g}" in page.texts("dd")[0]
 
 
 def test_the_page_has_every_plot_and_the_config(page):
     assert {
+        "What a batch was worth",
+        "Where the gradient’s noise came from",
+        "The gradient’s noise scale",
+        "Error on fresh rows against replayed ones",
+        "Error by age of row",
+        "Age in updates",
         "Learning curve",
         "agent/td_error",
         "Autocorrelation of obs",
@@ -89,9 +94,9 @@ def test_the_plots_hold_the_runs_own_numbers(finished_run):
 
 def test_a_withheld_figure_is_a_gap_and_not_a_line(run_copy):
     key = "replay/obs/effective_batch_size"
-    rows = [{"step": 1, key: 5.0}, {"step": 2}, {"step": 3, key: 7.0}]
+    rows = [{"step": 1, key: 5.0}, {"step": 2, "replay/fill": 9}, {"step": 3, key: 7.0}]
     (run_copy / "metrics.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    [measured] = batch_worth_over_time(Run(run_copy)).series
+    [measured] = theory_check_over_time(Run(run_copy)).series
     assert measured.curve.y.tolist() == pytest.approx([5, float("nan"), 7], nan_ok=True)
 
 
@@ -102,33 +107,15 @@ def test_a_loss_that_turned_nan_says_so(run_copy):
     assert plot.note.endswith("Not shown: 1 value of NaN or infinity.")
 
 
-@pytest.mark.parametrize(
-    ("status", "withheld", "start", "end"),
-    [
-        ("filling", [""], "A batch of 32 is predicted to be worth 22.0 ", "still filling."),
-        ("mismatch", ["predicted_"], "A batch of 32 is worth 11.0 ", "with the batches drawn."),
-        ("drifting", ["", "predicted_"], "This run cannot tell how many ", "still changing."),
-    ],
-)
-def test_the_headline_gives_only_what_is_trusted(run_copy, edit_json, status, withheld, start, end):
-    obs = obs_figures(run_copy) | {"status": status, "reason": "The monitor's reason."}
-    obs |= {"effective_batch_size": 11.0, "predicted_effective_batch_size": 22.0}
-    obs |= {f"{prefix}effective_batch_size": None for prefix in withheld}
-    edit_json(run_copy / "summary.json", replay={"flat": obs | {"status": "constant"}, "obs": obs})
-    sentence, detail = headline(Run(run_copy))
-    assert sentence.startswith(start)
-    assert sentence.endswith(end)
-    assert detail.endswith("The monitor's reason.")
-
-
-def test_a_short_deep_run_shows_returns_and_losses_and_no_batch_worth(tmp_path, train_in, page_of):
+def test_a_short_deep_run_shows_returns_and_losses_and_a_batch_worth(tmp_path, train_in, page_of):
     train_in(
         tmp_path,
         "agent=dqn env=gym env.id=CartPole-v1 steps=120 warmup=40 batch_size=8 log_every=40 "
-        "eval.episodes=2 sampler=prioritized",
+        "eval.episodes=2 sampler=prioritized monitor.frozen_every=100",
     )
     page = page_of(tmp_path)
-    assert page.headline.startswith("This run cannot tell how many independent samples")
+    assert page.headline.startswith("A batch of 8 is worth ")
+    assert page.text.count("so no formula applies") == 1
     assert {"evaluation return", "training episode return", "critic_loss"} <= set(page.plot_texts)
     assert "The TD error’s effective batch size could not be trusted in 2 of 2" in page.text
     assert "over 2 episodes" in page.text
@@ -153,7 +140,7 @@ def test_a_resumed_run_in_progress_is_told_from_its_whole_lines(run_copy, edit_j
     edit_json(run_copy / "summary.json", status="running", replay={}, steps=10_000)
     lines = (run_copy / "metrics.jsonl").read_bytes().splitlines(keepends=True)
     (run_copy / "metrics.jsonl").write_bytes(b"".join(lines[:3]) + lines[3][:200] + b"\xe2\0\0")
-    worth = json.loads(lines[2])["replay/obs/effective_batch_size"]
+    worth = json.loads(lines[2])["replay/obs/worth"]
     page = page_of(run_copy)
     assert page.headline.startswith(f"At step 30,000, a batch of 32 was worth {worth:#.3g} ")
     assert "This run has not ended" in page.text
@@ -233,6 +220,6 @@ def test_the_command_loads_no_torch_and_no_pyplot(run_copy):
 def test_the_readmes_figure_is_redrawn_from_a_run(finished_run, tmp_path):
     readme_figure.main([str(finished_run), "--output", str(tmp_path / "figure.png")])
     pixels = (imread(tmp_path / "figure.png")[..., :3] * 255).round()
-    left, right = pixels[:, :720], pixels[:, 720:]
+    left, middle = pixels[:, :580], pixels[:, 580:1170]
     assert (left == (0x00, 0x72, 0xB2)).all(axis=-1).sum() > 500  # the learning curve
-    assert (right == (0x56, 0xB4, 0xE9)).all(axis=-1).sum() > 500  # the measured correlation
+    assert (middle == (0xE6, 0x9F, 0x00)).all(axis=-1).sum() > 300  # the gradient's worth
