@@ -1,11 +1,26 @@
 """What `sample` returns."""
 
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
+
+from rbtorch._trees import leaves
+from rbtorch.replay.devices import Device, to_device
+
+ATTRIBUTES = ("ids", "ages", "weights", "steps", "mask")
+
+# For each living buffer whose batches are more than their fields: those fields' names, the
+# attributes that are not just ones, and its latest batch.
+_sources: weakref.WeakKeyDictionary[Any, tuple[set[str], list[str], weakref.ref["Batch"]]]
+_sources = weakref.WeakKeyDictionary()
 
 
 class Batch(dict[str, Any]):
@@ -19,34 +34,92 @@ class Batch(dict[str, Any]):
     _device: torch.device
     _weights: np.ndarray | None = None
     _steps: np.ndarray | None = None
+    _mask: np.ndarray | None = None
+    # The attributes that the batch from which this one was rebuilt may have had.
+    _lost: Sequence[str] = ()
+
+    def __init__(self, fields: Any = (), /, **more: Any) -> None:
+        super().__init__(fields, **more)
+        if isinstance(fields, Batch):
+            vars(self).update(vars(fields))
+            return
+        for reference in _sources.keyrefs():
+            source = reference()
+            if source is None:
+                continue
+            names, attributes, latest = _sources[source]
+            if (original := latest()) is not None and _share_a_tensor(self, original):
+                vars(self).update(vars(original), _lost=())
+                return
+            if names <= self.keys() or names >= self.keys():
+                self._lost = [*self._lost, *attributes]
 
     @cached_property
     def ids(self) -> Tensor:
         """Each row's place among all rows ever written."""
-        return self._tensor(self._ids.copy())
+        return self._tensor(self._drawn_ids().copy())
 
     @cached_property
     def ages(self) -> Tensor:
         """How many rows had been written after each one when the batch was drawn."""
-        return self._tensor(self._newest_id - self._ids)
+        return self._tensor(-self._drawn_ids() + self._newest_id)
 
     @cached_property
     def weights(self) -> Tensor:
         """Importance weights: ones, unless the sampler gives its own."""
         if self._weights is None:
-            return self._ones(np.float32)
+            return self._ones("weights", np.float32)
         return self._tensor(self._weights.astype(np.float32))
 
     @cached_property
     def steps(self) -> Tensor:
         """How many steps each row's n-step window spans."""
-        if self._steps is None:
-            return self._ones(np.int64)
-        return self._tensor(self._steps)
+        return self._ones("steps", np.int64) if self._steps is None else self._tensor(self._steps)
 
-    def _ones(self, dtype: type) -> Tensor:
+    @cached_property
+    def mask(self) -> Tensor:
+        """False where a sequence is padded."""
+        return self._ones("mask", bool) if self._mask is None else self._tensor(self._mask)
+
+    def to(self, device: Device, non_blocking: bool = False) -> Self:
+        """This batch on another device, with its attributes."""
+        device = torch.device(device)
+        return self._map(lambda tensor: to_device(tensor, device, non_blocking))
+
+    def pin_memory(self) -> Self:
+        """This batch in page-locked memory, from which a GPU can copy in the background."""
+        return self._map(lambda tensor: tensor.pin_memory())
+
+    def copy(self) -> Self:
+        twin = dict.__new__(type(self))
+        twin.update(self)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __or__(self, other: Any) -> Any:
+        twin = self.copy()
+        twin.update(other)
+        return twin
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        fields, attributes = _pytree.tree_map_only(Tensor, function, _parts(self))
+        return _assemble(fields, attributes, self.copy())
+
+    def _drawn_ids(self) -> np.ndarray:
+        if not hasattr(self, "_ids"):
+            raise AttributeError("this batch was built from fields alone, so it has no ids or ages")
+        return self._ids
+
+    def _ones(self, name: str, dtype: type) -> Tensor:
         if hasattr(self, "_ids"):
-            return self._tensor(np.ones(len(self._ids), dtype))
+            shape = self._ids.shape if name == "mask" else len(self._ids)
+            return self._tensor(np.ones(shape, dtype))
+        if name in self._lost:
+            warnings.warn(
+                f"this batch was rebuilt from its fields, so its {name} are lost and count as 1. "
+                f"Use batch.to(device) or batch.copy(), or set new.{name} = old.{name}",
+                stacklevel=4,
+            )
         # Built by hand, to give an agent rows that came from no buffer.
         reward = self["reward"]
         return torch.from_numpy(np.ones(len(reward), dtype)).to(reward.device)
@@ -54,3 +127,50 @@ class Batch(dict[str, Any]):
     def _tensor(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(array)
         return tensor if self._device.type == "cpu" else tensor.to(self._device)
+
+
+def drawn(fields: Iterable[Any], ids: np.ndarray, newest_id: int, device: torch.device) -> Batch:
+    batch = dict.__new__(Batch)
+    batch.update(fields)
+    batch._ids, batch._newest_id, batch._device = ids, newest_id, device
+    return batch
+
+
+def watch_for_rebuilds(batch: Batch, source: Any) -> None:
+    """Let a `Batch` made of this one's fields find its attributes, or say that it has lost them."""
+    given = [
+        name for name in ("weights", "steps", "mask") if vars(batch).get(f"_{name}") is not None
+    ]
+    _sources[source] = set(batch), given, weakref.ref(batch)
+
+
+def _share_a_tensor(one: Batch, other: Batch) -> bool:
+    tensors = {id(leaf) for _, leaf in leaves(other) if isinstance(leaf, Tensor)}
+    return any(id(leaf) in tensors for _, leaf in leaves(one))
+
+
+def _parts(batch: Batch) -> list[dict[str, Any]]:
+    """The fields, and the attributes that are known."""
+    known = [name for name in ATTRIBUTES if hasattr(batch, "_ids") or name in vars(batch)]
+    return [dict(batch), {name: getattr(batch, name) for name in known}]
+
+
+def _assemble(fields: dict[str, Any], attributes: dict[str, Any], into: Any = None) -> Any:
+    batch = Batch(fields) if into is None else into
+    batch.update(fields)
+    vars(batch).update(attributes)
+    return batch
+
+
+def _collate(batches: Sequence[Batch], *, collate_fn_map: Any = None) -> Batch:
+    return _assemble(*collate([*map(_parts, batches)], collate_fn_map=collate_fn_map))
+
+
+# Left alone, torch would give a stack of batches the attributes of the first.
+default_collate_fn_map[Batch] = _collate
+_pytree.register_pytree_node(
+    Batch,
+    lambda batch: (_parts(batch), None),
+    lambda parts, _: _assemble(*parts),
+    serialized_type_name="rbtorch.Batch",
+)

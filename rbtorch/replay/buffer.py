@@ -5,24 +5,25 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
+from torch.utils.data import get_worker_info
 
 from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
 from rbtorch._state import load_state, save_state
 from rbtorch.replay import saving
-from rbtorch.replay.batch import Batch
+from rbtorch.replay.batch import Batch, drawn, watch_for_rebuilds
+from rbtorch.replay.devices import Device, to_device, usable_device
+from rbtorch.replay.episodes import Episodes, end_flags, marked_ends
 from rbtorch.replay.ids import as_ids, find_ids, real_places
 from rbtorch.replay.leaf import as_array, dtype_name
 from rbtorch.replay.listener import Listener
 from rbtorch.replay.schema import Schema, count_steps
 from rbtorch.replay.sequences import choose_sequences
 from rbtorch.replay.storage import Storage
-from rbtorch.replay.tables import PackedTable, choose_place, usable_device
-from rbtorch.replay.windows import NStep, end_flags, episode_ends
+from rbtorch.replay.tables import PackedTable, choose_place
+from rbtorch.replay.windows import NStep
 from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
 
-Device = str | torch.device
 _INT64 = np.dtype(np.int64)
 
 
@@ -73,6 +74,7 @@ class TorchReplayBuffer:
         self.deduplicate = flag("deduplicate", deduplicate)
         self._frame_stack = whole_number("frame_stack", frame_stack)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        self._worker = get_worker_info()
         if not isinstance(self.sampler, Sampler):
             raise TypeError(f"sampler must be a Sampler such as Uniform(), not {sampler!r}")
         if self.capacity < self.num_envs:
@@ -83,6 +85,7 @@ class TorchReplayBuffer:
         self._fill = Fill(size=0, written=0, capacity=self.capacity)
         self._storage: Storage | None = None
         self._windows: NStep | None = None
+        self._episodes: Episodes | None = None
         #: Who is told of each write and draw, such as a monitor.
         self.listeners: list[Listener] = []
         self.sampler.bind(self._fill)
@@ -124,7 +127,7 @@ class TorchReplayBuffer:
         if "truncated" not in storage.schema.structure:
             raise ValueError("truncate_episodes needs rows with a field 'truncated'")
         newest = storage.links.newest()
-        unfinished = newest[~episode_ends(storage, end_flags(storage.schema), newest)]
+        unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
         for leaf in storage.schema.under("truncated"):
             storage.table.write(leaf, unfinished % self.capacity, True)
 
@@ -136,6 +139,8 @@ class TorchReplayBuffer:
         ages, ids = self._draw(batch_size)
         batch = self._batch(storage, ids, self._windows)
         batch._weights = self.sampler.weights(self._fill, ages)
+        if batch._weights is not None or batch._steps is not None:
+            watch_for_rebuilds(batch, self)
         for listener in self.listeners:
             listener.on_batch(ids)
         return batch
@@ -149,9 +154,13 @@ class TorchReplayBuffer:
         count, length = whole_number("batch_size", batch_size), whole_number("length", length)
         if length > len(self):
             raise ValueError(f"a sequence of {length} is longer than the {len(self)} rows stored")
-        ids = choose_sequences(storage, count, length, self.sampler, self._draw, self._rng)
+        ids = choose_sequences(
+            self._episodes_of(storage), count, length, self.sampler, self._draw, self._rng
+        )
         batch = self._batch(storage, ids, None)
         batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
+        if batch._weights is not None or batch._steps is not None:
+            watch_for_rebuilds(batch, self)
         for listener in self.listeners:
             listener.on_batch(ids[:, -1])
         return batch
@@ -173,6 +182,22 @@ class TorchReplayBuffer:
         if priorities.size != ids.size:
             raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
         self.sampler.update(ids, priorities.astype(np.float64).ravel())
+
+    def reseed(self, seed: int | None) -> None:
+        """Start the buffer's random stream afresh, as a copy needs to draw batches of its own."""
+        self._restart_draws(None if seed is None else whole_number("seed", seed, 0))
+
+    def _restart_draws(self, seed: Any) -> None:
+        self._rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+        self._worker = get_worker_info()
+        self.sampler.forget_draws()
+
+    def _episodes_of(self, storage: Storage) -> Episodes:
+        self._episodes = self._episodes or Episodes(storage)
+        return self._episodes
+
+    def _fitted(self, schema: Schema) -> Schema:
+        return schema if self.place.has_float64 else schema.without_float64()
 
     def save(self, path: StrPath) -> None:
         """Write the buffer to one safetensors file. An earlier file stays whole until then."""
@@ -245,7 +270,7 @@ class TorchReplayBuffer:
         size, kept = state["size"], min(state["size"], self.capacity)
         self._fill.written = state["written"] - kept
         if state["rows"] is not None:
-            storage = self._allocate(Schema.from_state(state["rows"]["schema"]))
+            storage = self._allocate(self._fitted(Schema.from_state(state["rows"]["schema"])))
             saving.restore_rows(storage, state["rows"], size - kept, size)
         self._rng.bit_generator.state = state["rng"]
         if state["sampler"]["name"] == type(self.sampler).__name__:
@@ -262,7 +287,9 @@ class TorchReplayBuffer:
         lead = time_axis + self._env_axis
         real = None if env_mask is None else real_places(env_mask, lead)
         storage = self._storage
-        schema = Schema.learn(fields, lead, self._dtypes) if storage is None else storage.schema
+        schema = (
+            storage.schema if storage else self._fitted(Schema.learn(fields, lead, self._dtypes))
+        )
         rows, count = schema.convert(fields, lead), math.prod(lead)
         if len(lead) != 1:
             rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
@@ -288,7 +315,10 @@ class TorchReplayBuffer:
         return self._storage
 
     def _draw(self, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
-        fill = self._fill
+        fill, worker = self._fill, get_worker_info()
+        if worker is not self._worker and worker is not None:
+            # Each worker of a DataLoader, in each epoch, starts with the same copy of the buffer.
+            self._restart_draws([self._rng.integers(2**63), worker.seed])
         ages = np.asarray(self.sampler.draw(fill, batch_size, self._rng))
         if ages.ndim == 1 and ages.dtype.kind in "iu":
             ids = np.empty(len(ages), _INT64)
@@ -307,11 +337,10 @@ class TorchReplayBuffer:
         if windows is None:
             tensors = storage.gather_rows(ids)
         else:
-            tensors, steps = windows.gather(storage, ids)
+            tensors, steps = windows.gather(self._episodes_of(storage), ids)
         if self._moves_batches:
-            tensors = [tensor.to(self.device) for tensor in tensors]
-        batch = Batch(storage.schema.nest(tensors))
-        batch._ids, batch._newest_id, batch._device = ids, self._fill.written - 1, self.device
+            tensors = [to_device(tensor, self.device) for tensor in tensors]
+        batch = drawn(storage.schema.nest(tensors), ids, self._fill.written - 1, self.device)
         if windows is not None:
             batch["discount"], batch._steps = tensors[-1], steps
         return batch

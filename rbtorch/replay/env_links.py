@@ -6,6 +6,8 @@ from rbtorch._jit import kernel
 from rbtorch.samplers import Fill
 
 NO_ROW = -1
+# The columns of the table of links.
+ENV, BEFORE, AFTER = range(3)
 
 
 class EnvLinks:
@@ -18,22 +20,25 @@ class EnvLinks:
     def __init__(self, count: int, fill: Fill) -> None:
         self.count = count
         self._fill = fill
-        rows = fill.capacity if count > 1 else 0
-        self._envs = np.zeros(rows, np.int32)
-        self._before = np.zeros(rows, np.int64)
-        self._after = np.zeros(rows, np.int64)
+        self.table = np.zeros((fill.capacity if count > 1 else 0, 3), np.int64)
         self._newest = np.full(count, NO_ROW)
 
     @property
     def nbytes(self) -> int:
-        return self._envs.nbytes + self._before.nbytes + self._after.nbytes
+        return self.table.nbytes
 
     def link(self, envs: np.ndarray) -> None:
         """Record the environments of the rows that were just written."""
-        _link(envs, self._fill.written, self._envs, self._before, self._after, self._newest)
+        _link(envs, self._fill.written, self.table, self._newest)
 
     def envs(self, ids: np.ndarray) -> np.ndarray | None:
-        return self._envs[ids % self._fill.capacity] if self.count > 1 else None
+        if self.count == 1:
+            return None
+        return self.table[ids % self._fill.capacity, ENV].astype(np.int32)
+
+    def before(self, ids: np.ndarray) -> np.ndarray:
+        """The row before each of these in its environment, which may no longer be stored."""
+        return self.table[ids % self._fill.capacity, BEFORE] if self.count > 1 else ids - 1
 
     def newest(self) -> np.ndarray:
         """The newest stored row of each environment that has one."""
@@ -42,30 +47,23 @@ class EnvLinks:
 
     def walk(self, ids: np.ndarray, length: int, *, forward: bool) -> np.ndarray:
         """`[len(ids), length]` ids that start at `ids`, with `NO_ROW` once the stored rows end."""
-        links = self._after if forward else self._before
+        links = self.table[:, AFTER if forward else BEFORE]
         return _walk(
             ids, length, links, 1 if forward else -1, self._fill.oldest, self._fill.written
         )
 
 
 @kernel()
-def _link(
-    new: np.ndarray,
-    written: int,
-    envs: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-    newest: np.ndarray,
-) -> None:
-    capacity = len(envs)
+def _link(new: np.ndarray, written: int, links: np.ndarray, newest: np.ndarray) -> None:
+    capacity = len(links)
     if newest[new[-1]] == written - 1:  # Linked already.
         return
     for row in range(written - len(new), written):
         env, slot = new[row - written], row % capacity
         previous, newest[env] = newest[env], row
-        envs[slot], before[slot], after[slot] = env, previous, NO_ROW
+        links[slot, ENV], links[slot, BEFORE], links[slot, AFTER] = env, previous, NO_ROW
         if previous != NO_ROW and previous > row - capacity:
-            after[previous % capacity] = row
+            links[previous % capacity, AFTER] = row
 
 
 @kernel()

@@ -1,52 +1,9 @@
 """Copying scattered rows out of host memory, as fast as the memory allows."""
 
-import math
-import weakref
-from collections import deque
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
 
 from rbtorch._jit import kernel
-
-CACHE_LINE = 64
-# Callers do not pass the first parameter, which Numba's annotations do not say.
-intrinsic: Any = extending.intrinsic
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, position: int) -> Any:
-    """A pointer into the array at `position`, at the index that follows it."""
-    array = context.make_array(signature.args[position])(context, builder, arguments[position])
-    return builder.gep(array.data, [arguments[position + 1]])
-
-
-@intrinsic
-def copy_bytes(typing: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
-    """`target[to : to + size] = source[start : start + size]` as one `memcpy`, for kernels."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        into, out_of = (_address(context, builder, signature, arguments, at) for at in (0, 2))
-        cgutils.raw_memcpy(builder, into, out_of, arguments[4], 1)
-
-    return types.void(target, to, source, start, size), generate
-
-
-@intrinsic
-def prefetch(typing: Any, source: Any, index: Any) -> Any:
-    """Start loading `source[index]` into the cache. An index past the end does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, int32 = _address(context, builder, signature, arguments, 0), cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        # For reading, into every level of the cache, as data.
-        builder.call(function, [address, int32(0), int32(3), int32(1)])
-
-    return types.void(source, index), generate
+from rbtorch.replay.intrinsics import CACHE_LINE, copy_bytes, prefetch
 
 
 @kernel()
@@ -95,37 +52,3 @@ def copy_large_rows(rows: np.ndarray, ids: np.ndarray, target: np.ndarray) -> No
         for row in group:
             start = slots[row] * width + whole
             copy_bytes(target, row * width + whole, source, start, width - whole)
-
-
-def aligned(allocate: Callable[..., np.ndarray], nbytes: int) -> np.ndarray:
-    """Bytes that start on a cache line, so that no copy of a line touches two."""
-    block = allocate(nbytes + CACHE_LINE, np.uint8)
-    return block[-block.ctypes.data % CACHE_LINE :][:nbytes]
-
-
-class Recycler:
-    """Lends blocks for large batches, and reuses a block once its batch is garbage.
-
-    The allocator tends to hand such blocks back to the system, and faulting their pages in
-    again costs several times the copy itself.
-    """
-
-    # An obs and a next_obs, for the batch in use and the one being drawn.
-    KEPT = 4
-    LARGEST_KEPT_BYTES = 64 << 20
-
-    def __init__(self) -> None:
-        self._loans: deque[tuple[np.ndarray, weakref.ref]] = deque(maxlen=self.KEPT)
-
-    def lend(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """An array to wrap in a tensor. NumPy views of it would not keep the loan alive."""
-        for index, (block, loan) in enumerate(self._loans):
-            if loan() is None and block.shape == shape and block.dtype == dtype:
-                del self._loans[index]
-                break
-        else:
-            block = np.ndarray(shape, dtype, aligned(np.empty, math.prod(shape) * dtype.itemsize))
-        lent = block.view()
-        if block.nbytes <= self.LARGEST_KEPT_BYTES:
-            self._loans.append((block, weakref.ref(lent)))
-        return lent

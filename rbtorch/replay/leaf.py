@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from rbtorch import _trees
+from rbtorch._casts import cast
 from rbtorch._trees import Path
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
@@ -81,17 +82,12 @@ class Leaf:
             return rounded.view(torch.int16).numpy()
         if array.dtype == self.dtype:
             return array
-        try:
-            with np.errstate(over="raise", invalid="ignore", under="ignore"):
-                cast = array.astype(self.dtype)
-        except FloatingPointError:
-            lost = np.isfinite(array) & (abs(array.astype(float)) > np.finfo(self.dtype).max)
-        else:
-            if self.dtype.kind == "f" or not (lost := cast != array).any():
-                return cast
+        converted, lost = cast(array, self.dtype)
+        if not lost.size:
+            return converted
         if self.provisional and array.dtype.kind == "f":
             return array
-        raise self._cannot_hold(array[lost])
+        raise self._cannot_hold(lost)
 
     def _cannot_hold(self, values: np.ndarray) -> ValueError:
         return ValueError(

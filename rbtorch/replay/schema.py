@@ -1,7 +1,7 @@
 """The named, nested fields of a row, learnt from the first one."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from operator import itemgetter
 from typing import Any
 
@@ -45,6 +45,13 @@ class Schema:
         for name in dtypes.keys() - structure.keys() - {leaf.name for leaf in leaves}:
             raise ValueError(f"dtypes names {name!r}, but the fields are {list(structure)}")
         return cls(structure, leaves)
+
+    def without_float64(self) -> "Schema":
+        leaves = [
+            replace(leaf, dtype_name="float32") if leaf.dtype_name == "float64" else leaf
+            for leaf in self.leaves
+        ]
+        return Schema(self.structure, leaves)
 
     def getter(self, order: list[int]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
         """A function from a row's fields to the values of the leaves in `order`."""

@@ -6,9 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rbtorch._state import chunks
-from rbtorch.replay.env_links import NO_ROW
-from rbtorch.replay.storage import Storage
-from rbtorch.replay.windows import END_FLAGS, end_flags, episode_ends
+from rbtorch.replay.episodes import END_FLAGS, Episodes
 from rbtorch.samplers import Sampler
 
 # How many batches the sampler may draw before the whole sequences are searched for directly.
@@ -16,7 +14,7 @@ ATTEMPTS = 16
 
 
 def choose_sequences(
-    storage: Storage,
+    episodes: Episodes,
     count: int,
     length: int,
     sampler: Sampler,
@@ -24,15 +22,14 @@ def choose_sequences(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The ids, `[count, length]`, of whole sequences whose newest rows come from `draw`."""
-    flags, fill = end_flags(storage.schema), storage.fill
-    if not flags:
-        message = f"no field is named one of {END_FLAGS}, so all rows count as one episode"
-        warnings.warn(message, stacklevel=3)
+    fill = episodes.storage.fill
+    if not episodes.flags:
+        outcome = "all rows count as one episode"
+        outcome += " until the observation jumps" if episodes.twins else ""
+        warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)
 
     def whole(last_rows: np.ndarray) -> np.ndarray:
-        rows = storage.links.walk(last_rows, length, forward=False)[:, 1:]
-        broken = (rows == NO_ROW) | episode_ends(storage, flags, rows)
-        return last_rows[~broken.any(axis=1)]
+        return last_rows[episodes.walk(last_rows, length, forward=False)[1] == length]
 
     chosen = np.empty(0, np.int64)
     for attempt in range(ATTEMPTS):
@@ -60,4 +57,4 @@ def choose_sequences(
         else:
             rest = rng.permutation(np.setdiff1d(found, chosen))[: count - len(chosen)]
         chosen = np.concatenate([chosen, rest])
-    return storage.links.walk(chosen, length, forward=False)[:, ::-1].copy()
+    return episodes.walk(chosen, length, forward=False)[0]

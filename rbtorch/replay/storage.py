@@ -28,7 +28,7 @@ class Storage:
     def __init__(
         self, schema: Schema, fill: Fill, num_envs: int, place: Place, frame_stack: int | None
     ) -> None:
-        self.schema, self.fill = schema, fill
+        self.schema, self.fill, self._place = schema, fill, place
         columns = [Column(leaf.dtype, leaf.shape) for leaf in schema.leaves]
         shared = _shared_leaves(schema, frame_stack) if frame_stack else []
         frames = []
@@ -45,13 +45,13 @@ class Storage:
             (obs, next_obs, FramePool(frame, max(axes, default=1), fill.capacity, num_envs, place))
             for (obs, next_obs, axes), frame in zip(shared, frames, strict=True)
         ]
-        self._pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
+        self.pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
         self._columns = columns
         # Leaves whose column is not yet the tensor that a batch holds.
         self._coded = [
             index
             for index, leaf in enumerate(schema.leaves)
-            if leaf.is_bfloat16 or index in self._pools
+            if leaf.is_bfloat16 or index in self.pools
         ]
         self._make_row_writer()
 
@@ -122,7 +122,8 @@ class Storage:
             if leaf.provisional and values[index].dtype.kind == "f":
                 stored = self.read(index, np.arange(self.fill.oldest, self.fill.written))
                 largest = max(np.abs(each).max(initial=0) for each in (stored, values[index]))
-                name = "float32" if largest <= LARGEST_EXACT_FLOAT32 else "float64"
+                is_wide = largest > LARGEST_EXACT_FLOAT32 and self._place.has_float64
+                name = "float64" if is_wide else "float32"
                 self.schema.leaves[index] = replace(leaf, dtype_name=name, provisional=False)
                 self.table.retype(index, np.dtype(name))
                 self._make_row_writer()
@@ -132,7 +133,7 @@ class Storage:
     def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """One leaf of some rows, on the host."""
         stored = self.table.read(leaf, ids)
-        return self._pools[leaf].gather(stored).numpy(force=True) if leaf in self._pools else stored
+        return self.pools[leaf].gather(stored).numpy(force=True) if leaf in self.pools else stored
 
     def gather(self, leaf: int, ids: np.ndarray) -> Tensor:
         """One leaf of some rows, on the storage's device."""
@@ -146,8 +147,8 @@ class Storage:
         return tensors
 
     def _decode(self, leaf: int, stored: Tensor) -> Tensor:
-        if leaf in self._pools:
-            stored = self._pools[leaf].gather(stored.numpy(force=True))
+        if leaf in self.pools:
+            stored = self.pools[leaf].gather(stored.numpy(force=True))
         return stored.view(torch.bfloat16) if self.schema.leaves[leaf].is_bfloat16 else stored
 
     def _share_frames(self, row: list[np.ndarray], env: np.ndarray | None) -> None:

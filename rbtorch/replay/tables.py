@@ -1,21 +1,21 @@
 """Preallocated columns of fixed length: packed on the host, or plain tensors on any device."""
 
 import math
-import os
 import shutil
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath
-from rbtorch.replay.gather import Recycler, aligned, copy_large_rows, split_rows
+from rbtorch.replay import devices
+from rbtorch.replay.devices import Device, to_device, usable_device
+from rbtorch.replay.gather import copy_large_rows, split_rows
+from rbtorch.replay.memory import Recycler, free_memory, zeroed_rows
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
 LARGEST_PACKED_BYTES = 512
@@ -47,6 +47,10 @@ class Place:
     def is_host(self) -> bool:
         return self.device.type == "cpu"
 
+    @property
+    def has_float64(self) -> bool:
+        return devices.has_float64(self.device)
+
     def table(self, rows: int, columns: Sequence[Column]) -> "PackedTable | TorchTable":
         if self.is_host:
             return PackedTable(rows, columns, self.memmap_dir)
@@ -60,7 +64,7 @@ class Place:
         elif self.device.type == "cuda":
             free, where = torch.cuda.mem_get_info(self.device)[0], f"on {self.device}"
         else:
-            free, where = psutil.virtual_memory().available, "in memory"
+            free, where = free_memory()
         if nbytes > free:
             raise MemoryError(
                 f"the buffer needs {nbytes:,} bytes ({nbytes / 1e9:.1f} GB), and "
@@ -70,16 +74,8 @@ class Place:
             )
 
 
-def usable_device(device: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"the device {str(device)!r} cannot be used: {cause}") from None
-
-
 def choose_place(
-    device: torch.device, storage_device: str | torch.device | None, memmap_dir: StrPath | None
+    device: torch.device, storage_device: Device | None, memmap_dir: StrPath | None
 ) -> Place:
     if memmap_dir is None:
         return Place(usable_device(storage_device or device))
@@ -89,7 +85,7 @@ def choose_place(
 
 
 class PackedTable:
-    """Host tensors, used through NumPy views because a torch call costs microseconds."""
+    """Host memory, used through NumPy views because a torch call costs microseconds."""
 
     def __init__(self, rows: int, columns: Sequence[Column], memmap_dir: Path | None) -> None:
         self._columns = list(columns)
@@ -102,9 +98,9 @@ class PackedTable:
         alignment = columns[small[0]].dtype.itemsize if small else 1
         row_bytes = max(1, math.ceil(edges[-1] / alignment)) * alignment
 
-        self.packed = _allocate(rows, row_bytes, memmap_dir).numpy()
+        self.packed = zeroed_rows(rows, row_bytes, memmap_dir)
         self._large = {
-            i: (_allocate(rows, column.nbytes, memmap_dir).numpy(), Recycler())
+            i: (zeroed_rows(rows, column.nbytes, memmap_dir), Recycler())
             for i, column in enumerate(columns)
             if i not in small
         }
@@ -197,7 +193,7 @@ class TorchTable:
     def write(self, column: int, slots: Slots, values: Any) -> None:
         tensor = self._tensors[column]
         index = torch.as_tensor(slots) if isinstance(slots, np.ndarray) else slots
-        tensor[index] = torch.from_numpy(np.array(values)).to(self._device, tensor.dtype)
+        tensor[index] = to_device(torch.from_numpy(np.array(values)), self._device).to(tensor.dtype)
 
     def read(self, column: int, ids: np.ndarray) -> np.ndarray:
         return self.gather(column, ids).numpy(force=True)
@@ -214,15 +210,3 @@ class TorchTable:
 
     def retype(self, column: int, dtype: np.dtype) -> None:
         self._tensors[column] = self._tensors[column].to(getattr(torch, dtype.name))
-
-
-def _allocate(rows: int, row_bytes: int, memmap_dir: Path | None) -> Tensor:
-    if memmap_dir is None:
-        # NumPy asks the kernel for huge pages and torch does not; they speed up random reads.
-        return torch.from_numpy(aligned(np.zeros, rows * row_bytes).reshape(rows, row_bytes))
-    # The file has no name, so it goes with the process however that ends.
-    with tempfile.TemporaryFile(dir=memmap_dir) as file:
-        if hasattr(os, "posix_fallocate"):
-            # A full disk is an error now, not a bus error at some later write.
-            os.posix_fallocate(file.fileno(), 0, rows * row_bytes)
-        return torch.from_numpy(np.memmap(file, np.uint8, "r+", shape=(rows, row_bytes)))

@@ -1,4 +1,4 @@
-"""Where episodes end, and n-step returns within them."""
+"""n-step returns within episodes."""
 
 import math
 
@@ -7,27 +7,8 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
-from rbtorch.replay.env_links import NO_ROW
+from rbtorch.replay.episodes import Episodes, end_flags
 from rbtorch.replay.schema import Schema
-from rbtorch.replay.storage import Storage
-
-END_FLAGS = ("terminated", "truncated", "done")
-
-
-def end_flags(schema: Schema) -> list[int]:
-    """The leaves that mark the last row of an episode."""
-    flags = [index for name in END_FLAGS for index in schema.under(name)]
-    for leaf in (schema.leaves[index] for index in flags):
-        if leaf.shape not in ((), (1,)):
-            raise ValueError(f"field {leaf.name!r} must be one flag a row, not shape {leaf.shape}")
-    return flags
-
-
-def episode_ends(storage: Storage, flags: list[int], ids: np.ndarray) -> np.ndarray:
-    ends = np.zeros(ids.shape, bool)
-    for flag in flags:
-        ends |= storage.read(flag, ids).reshape(ids.shape) != 0
-    return ends
 
 
 class NStep:
@@ -52,10 +33,10 @@ class NStep:
         self._discounts = gamma ** np.arange(length + 1)
         self._from_last_row = {*self._flags, *ahead}
 
-    def gather(self, storage: Storage, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
+    def gather(self, episodes: Episodes, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
         """The leaves of the windows that start at `ids` and then their discounts; their lengths."""
-        rows = storage.links.walk(ids, self._length, forward=True)
-        steps, last_rows = _cut(rows, episode_ends(storage, self._flags, rows))
+        rows, steps = episodes.walk(ids, self._length, forward=True)
+        storage, last_rows = episodes.storage, rows[:, -1]
         tensors = []
         for index, leaf in enumerate(storage.schema.leaves):
             if index in self._rewards:
@@ -73,18 +54,6 @@ class NStep:
         discounts = self._discounts[steps[:, None] if reward.shape[1:] == (1,) else steps]
         dtype = torch.promote_types(reward.dtype, torch.float32)
         return [*tensors, torch.from_numpy(discounts).to(dtype)], steps
-
-
-@kernel()
-def _cut(rows: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many of each window's rows lie in its first episode, and the last of them."""
-    steps, last_rows = np.ones(len(rows), np.int64), rows[:, 0].copy()
-    for window in range(len(rows)):
-        for step in range(1, rows.shape[1]):
-            if ends[window, step - 1] or rows[window, step] == NO_ROW:
-                break
-            steps[window], last_rows[window] = step + 1, rows[window, step]
-    return steps, last_rows
 
 
 @kernel()

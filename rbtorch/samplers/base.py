@@ -65,6 +65,10 @@ class Sampler(ABC):
         """Take back what `get_state` gave."""
         return None
 
+    def forget_draws(self) -> None:
+        """Called when the buffer is reseeded: drop any rows that were chosen ahead."""
+        return None
+
     def bind(self, fill: Fill) -> None:
         """Called by the buffer that takes this sampler, with its live fill."""
         return None

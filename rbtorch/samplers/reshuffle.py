@@ -21,6 +21,9 @@ class Reshuffle(SlotSampler):
     independent_batches = False
 
     def __post_init__(self) -> None:
+        self.forget_draws()
+
+    def forget_draws(self) -> None:
         self._waiting = np.empty(0, np.int64)
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:

@@ -73,3 +73,31 @@ def test_a_batch_needs_no_memory_in_proportion_to_the_capacity():
     buffer.extend(x=np.zeros(2_000_000, np.uint8))
     buffer.sample(256)
     assert peak_bytes(lambda: buffer.sample(256)) < 100_000
+
+
+V2 = {
+    "job/memory.max": "3000000",
+    "job/memory.current": "2500000",
+    "job/memory.stat": "anon 1000000\nactive_file 500000\ninactive_file 1000000",
+    "job/step/memory.max": "max",
+    "job/step/memory.current": "5",
+}
+V1 = {
+    "memory/memory.limit_in_bytes": "3000000",
+    "memory/memory.usage_in_bytes": "2500000",
+    "memory/memory.stat": "inactive_file 0\ntotal_inactive_file 1500000",
+}
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"), [("0::/job/step", V2), ("5:cpu:/a\n4:memory:/docker/unseen\n0::/", V1)]
+)
+def test_a_containers_limit_is_seen(tmp_path, monkeypatch, groups, files):
+    for name, text in (files | {"own": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr("rbtorch.replay.memory.GROUPS", tmp_path)
+    monkeypatch.setattr("rbtorch.replay.memory.OWN_GROUPS", tmp_path / "own")
+    TorchReplayBuffer(2_000_000).add(x=np.uint8(0))
+    with pytest.raises(MemoryError, match="limit of this container"):
+        TorchReplayBuffer(2_000_001).add(x=np.uint8(0))
