@@ -74,10 +74,10 @@ def _why_none(run: Run) -> Reading:
 def _noise(run: Run) -> tuple[str, str]:
     """What would lower the noise, and the overrides that try it."""
     gradient, share = run.last("replay/gradient/worth"), run.last("replay/gradient/data_noise")
-    opening = f"To the critic's gradient it is worth {figure(gradient)}, and"
-    subject = "that gradient's noise"
+    signal = f"That is for {run.main_probe}"
+    opening = f"{signal}; to the critic's gradient it is worth {figure(gradient)}, and"
     if share is None:
-        opening, subject = "In it,", f"the noise in {run.main_probe}"
+        opening = f"{signal}, and"
         share = run.last(f"replay/{run.main_probe}/data_noise")
     if share is None or not run.config:
         return "", ""
@@ -86,11 +86,11 @@ def _noise(run: Run) -> tuple[str, str]:
     more, widen = _more_data(run)
     if share <= _LITTLE:
         return (
-            f"{opening} {1 - share:.0%} of {subject} comes from which rows were drawn: a larger "
-            "batch would lower it, and a larger capacity would not.",
+            f"{opening} {1 - share:.0%} of its noise comes from which rows were drawn: a larger "
+            "batch would lower it, and a larger capacity would gain little.",
             larger or widen,
         )
-    cause = f"{opening} {share:.0%} of {subject} comes from which data happened to be collected"
+    cause = f"{opening} {share:.0%} of its noise comes from which data happened to be collected"
     if not widen:
         verdict = "would lower only the rest" if share < _MOST else "would gain little"
         smaller = f"batch_size={max(size // _STEP, 1)},{size}" if size > 1 else ""

@@ -41,8 +41,8 @@ def fresh_td_ratio(run: Run) -> Plot | None:
         _logged(run, "fresh_td_ratio"),
         "Error on fresh rows against replayed ones",
         "fresh TD ratio",
-        "Above 1, the critic fits the rows that it has seen better than new ones. Below 1, its "
-        "error lies in older rows.",
+        "Above 1, the critic overfits, or the policy has reached states that are new to it. "
+        "Below 1, its error lies in older rows.",
         levels={"equal error": 1.0},
     )
 

@@ -35,7 +35,7 @@ RECENCY = {**ROOMY, "sampler": {"half_life": 100.0}}
         (
             0.1,
             {},
-            "a larger batch would lower it, and a larger capacity would not",
+            "a larger batch would lower it, and a larger capacity would gain little",
             "batch_size=32,128",
         ),
         (0.4, {}, "would each lower it", "batch_size=32,128 buffer.capacity=500,2000"),
@@ -69,7 +69,10 @@ def test_the_fit_claims_no_more_than_its_interval_shows(run_copy, ratio, spread,
 
 def test_an_agent_with_no_gradient_is_read_from_its_observations(run_copy):
     figures = {"gradient/data_noise": None, "gradient/worth": None, "obs/data_noise": 0.8}
-    assert "80% of the noise in obs comes from which data" in reading_with(run_copy, figures).detail
+    assert (
+        "for obs, and 80% of its noise comes from which data"
+        in reading_with(run_copy, figures).detail
+    )
 
 
 def test_a_run_of_the_first_release_is_read_from_what_it_has(run_copy, edit_json, tmp_path):

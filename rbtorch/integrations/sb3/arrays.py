@@ -1,6 +1,7 @@
 """The attributes of SB3's own buffers, which users' callbacks read."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,16 @@ from gymnasium import spaces
 from rbtorch._trees import map_leaves
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.replay.tables import PackedTable
+
+
+class _Computed:
+    """A property that gives way to a subclass's own attribute of the same name."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self if instance is None else self._compute(instance)
 
 
 class Arrays:
@@ -24,35 +35,35 @@ class Arrays:
     action_dim: int
     _stored_actions: spaces.Space
 
-    @property
+    @_Computed
     def observations(self) -> Any:
         return self._field("obs")
 
-    @property
+    @_Computed
     def next_observations(self) -> Any:
         return self._field("next_obs")
 
-    @property
+    @_Computed
     def actions(self) -> np.ndarray:
         return self._field("action")
 
-    @property
+    @_Computed
     def rewards(self) -> np.ndarray:
         return self._field("reward")[..., 0]
 
-    @property
+    @_Computed
     def dones(self) -> np.ndarray:
         return _read_only(np.maximum(self._field("terminated"), self._field("truncated"))[..., 0])
 
-    @property
+    @_Computed
     def timeouts(self) -> np.ndarray:
         return _read_only(self._field("truncated")[..., 0].astype(np.float32))
 
-    @property
+    @_Computed
     def n_steps(self) -> int:
         return self.buffer.n_step or 1
 
-    @property
+    @_Computed
     def gamma(self) -> float:
         return self.buffer.gamma
 
