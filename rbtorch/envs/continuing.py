@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from rbtorch._checks import number_in
+from rbtorch._gym import scalar
 
 
 class ContinuingTask(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -22,7 +23,9 @@ class ContinuingTask(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        obs, reward, terminated, truncated, info = self.env.step(action)
+        obs, *numbers, info = self.env.step(action)
+        source = "the environment returned a reward or flag"
+        reward, terminated, truncated = (scalar(each, source) for each in numbers)
         if not terminated:
             return obs, reward, False, truncated, info
         info = {**info, "episode_terminated": True}

@@ -1,5 +1,6 @@
 """Collectors: they step environments and write each real transition to the buffer."""
 
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -22,9 +23,11 @@ _with_env_axis, _without_env_axis = itemgetter(None), itemgetter(0)
 class Collector:
     """One environment, stepped directly: a vector wrapper would cost more than the step."""
 
-    def __init__(self, config: EnvConfig, seed: int) -> None:
+    def __init__(self, config: EnvConfig, seed: int, run_has_drawn: Callable[[], bool]) -> None:
         seeds = np.random.SeedSequence(seed).generate_state(config.num_envs).tolist()
-        self.resumables = [ResumableEnv(make_env(config), each, config.id) for each in seeds]
+        self.resumables = [
+            ResumableEnv(make_env(config), each, config.id, run_has_drawn) for each in seeds
+        ]
         # `ResumableEnv` is inside, so that it sees the task's own episodes and returns.
         self.envs: list[gym.Env] = [
             ContinuingTask(each, reset_cost=config.reset_cost) if config.continuing else each
@@ -57,7 +60,7 @@ class Collector:
         return 1
 
     def take_episodes(self) -> list[tuple[float, int]]:
-        """The return and length of each episode that ended since the last call."""
+        """The return and length of each game that ended since the last call."""
         episodes = []
         for resumable in self.resumables:
             episodes += resumable.finished
@@ -72,6 +75,8 @@ class Collector:
         pairs = zip(self.resumables, state["envs"], strict=True)
         restored = [resumable.restore(saved) for resumable, saved in pairs]
         if not all(restored):
+            for resumable in self.resumables:
+                resumable.abandon_game()
             self.reset()
         return all(restored)
 
@@ -83,8 +88,8 @@ class Collector:
 class VectorCollector(Collector):
     """Several environments behind Gymnasium's vector interface, in any autoreset mode."""
 
-    def __init__(self, config: EnvConfig, seed: int) -> None:
-        super().__init__(config, seed)
+    def __init__(self, config: EnvConfig, seed: int, run_has_drawn: Callable[[], bool]) -> None:
+        super().__init__(config, seed, run_has_drawn)
         self._mode = AutoresetMode[config.autoreset_mode.upper()]
         makers: list[Any] = [lambda env=env: env for env in self.envs]
         self._vector: Any = SyncVectorEnv(makers, autoreset_mode=self._mode)

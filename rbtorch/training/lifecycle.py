@@ -16,10 +16,11 @@ from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_check
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import load_buffer
 from rbtorch.training.config.keys import Config
-from rbtorch.training.evaluation import Evaluator, save_weights
+from rbtorch.training.evaluation import Evaluator, Statistics, observation_statistics, save_weights
 from rbtorch.training.interrupts import DeferredSignals
 from rbtorch.training.loop import Trainer
 from rbtorch.training.messages import logging_to_file, one_line, write_report_or_warn
+from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.sinks.console import ProgressDisplay
 from rbtorch.training.sinks.jsonl import JsonlSink
@@ -42,11 +43,14 @@ def run(config: Config, folder: RunFolder) -> None:
     """Train in `folder`, from its checkpoint if it has one."""
     config = make_importable(config, folder.path)
     with ExitStack() as stack:
-        stack.enter_context(_own_torch_settings(config.threads))
+        stack.enter_context(_own_threads(config.threads))
+        # What runs between the steps draws from neither the caller's streams nor the trainer's.
+        stack.enter_context(GlobalStreams(config.seed % 2**32, config.device))
         # All that can be wrong with the config shows here, before anything is written.
         trainer = Trainer(config)
         stack.enter_context(closing(trainer.collector))
-        evaluator = stack.enter_context(closing(Evaluator(config, config.eval.episodes)))
+        evaluator = Evaluator(config, config.eval.episodes, trainer.collector.resumables[0].env)
+        stack.enter_context(closing(evaluator))
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
         stack.enter_context(logging_to_file(folder.log))
@@ -176,16 +180,19 @@ class Run:
         self.trainer.check_parameters()
         metrics = {"step": self.trainer.step, **self.trainer.take_metrics(replay=replay)}
         if evaluate:
-            score = self.evaluator.score(self.trainer.agent)
+            score = self.evaluator.score(self.trainer.agent, self._statistics())
             self.score = {**score, "eval_step": self.trainer.step} if score else {}
             metrics |= {name: score[key] for key, name in _EVAL_METRICS.items() if key in score}
         return metrics
+
+    def _statistics(self) -> Statistics:
+        return observation_statistics(self.trainer.collector.envs[0])
 
     def _checkpoint(self) -> None:
         self.trainer.check_parameters()
         state = {**self.trainer.get_state(), "score": self.score}
         # The weights come first: a run resumed at its last step would not write them again.
-        save_weights(self.folder.weights, self.trainer.agent)
+        save_weights(self.folder.weights, self.trainer.agent, self._statistics())
         save_checkpoint(self.folder.checkpoint, state, self.trainer.buffer)
         self._write_summary("running")
 
@@ -233,12 +240,11 @@ def _interval(setting: int | str, steps: int, *, times: int) -> int:
 
 
 @contextmanager
-def _own_torch_settings(threads: int) -> Iterator[None]:
-    """The run's thread count and global random stream, with the caller's back afterwards."""
+def _own_threads(threads: int) -> Iterator[None]:
+    """The run's thread count, with the caller's back afterwards."""
     callers_threads = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        with torch.random.fork_rng(devices=[]):
-            yield
+        yield
     finally:
         torch.set_num_threads(callers_threads)

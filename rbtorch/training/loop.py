@@ -19,6 +19,7 @@ from rbtorch.training.collector import Collector, VectorCollector
 from rbtorch.training.config.build import Seeds, make_agent, make_buffer
 from rbtorch.training.config.keys import Config
 from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
+from rbtorch.training.random_streams import GlobalStreams
 
 log = logging.getLogger(__name__)
 
@@ -39,15 +40,18 @@ class Trainer:
     def __init__(self, config: Config) -> None:
         self.config = config
         seeds = Seeds.split(config.seed)
-        torch.manual_seed(seeds.torch)
-        kind = Collector if config.env.num_envs == 1 else VectorCollector
-        self.collector = kind(config.env, seeds.env)
-        self.agent = make_agent(config, self.collector.envs[0])
-        self._use_buffer(make_buffer(config, self.agent))
-        self.why_not_compiled = self._why_not_compiled()
-        if config.compiled is True and self.why_not_compiled:
-            raise ValueError(f"compiled=true is not possible: {self.why_not_compiled}")
-        self.collector.reset()
+        #: Swapped in whenever the agent or an environment runs.
+        self.streams = GlobalStreams(seeds.torch, config.device)
+        with self.streams:
+            torch.manual_seed(seeds.torch)  # This reaches accelerators that have not started.
+            kind = Collector if config.env.num_envs == 1 else VectorCollector
+            self.collector = kind(config.env, seeds.env, self.streams.drawn_from)
+            self.agent = make_agent(config, self.collector.envs[0])
+            self._use_buffer(make_buffer(config, self.agent))
+            self.why_not_compiled = self._why_not_compiled()
+            if config.compiled is True and self.why_not_compiled:
+                raise ValueError(f"compiled=true is not possible: {self.why_not_compiled}")
+            self.collector.reset()
         self.step = 0
         self.updates = 0
         self._measures_critic = config.monitor.enabled and config.monitor.frozen_every != 0
@@ -62,7 +66,7 @@ class Trainer:
         started = time.perf_counter()
         compiling: list[float] = []
         batch_size = self.config.batch_size
-        with install_timer("numba:compiler_lock", compiling.append):
+        with self.streams, install_timer("numba:compiler_lock", compiling.append):
             if self.why_not_compiled:
                 self._take_steps(min(until, self.step + _STEPS_A_SLICE), should_stop)
             elif self.step < (ready := max(self.config.warmup, batch_size - 1, 1)):
@@ -178,7 +182,7 @@ class Trainer:
             "agent": self.agent.get_state(),
             "collector": self.collector.get_state(),
             "monitor": None if self.monitor is None else self.monitor.get_state(),
-            "torch_rng": torch.get_rng_state(),
+            "streams": self.streams.get_state(),
         }
 
     def set_state(self, state: dict[str, Any], buffer: TorchReplayBuffer) -> None:
@@ -188,11 +192,18 @@ class Trainer:
         self._use_buffer(buffer)
         if self.monitor is not None:
             self.monitor.set_state(state["monitor"])
-        if not self.collector.restore(state["collector"]):
+        with self.streams:
+            repeated = self.collector.restore(state["collector"])
+        self.streams.set_state(state.get("streams") or {"torch": state["torch_rng"]})
+        if not repeated:
             buffer.truncate_episodes()
             log.warning(
                 f"{self.config.env.id} did not repeat its episode when the actions were replayed, "
                 "so the episode is closed as truncated and a new one starts. "
                 "The run will differ from one that was never stopped."
             )
-        torch.set_rng_state(state["torch_rng"])
+        elif doubts := sorted({name for env in self.collector.resumables for name in env.doubts}):
+            log.warning(
+                f"Some state of {self.config.env.id} could not be restored or checked "
+                f"({', '.join(doubts[:5])}). The run may differ from one that was never stopped."
+            )

@@ -1,7 +1,6 @@
-"""A wrapper that checks what an environment returns, and can put it back in mid-episode."""
+"""A wrapper that can put an environment back in mid-episode."""
 
 import hashlib
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,61 +9,88 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
+from rbtorch.training.checked_env import CheckedEnv
 from rbtorch.training.config.build import bare_finite_mdp
+from rbtorch.training.env_memory import EnvMemory
+from rbtorch.training.random_streams import GlobalStreams
 
-#: An episode longer than this is not replayed on resuming, so that its record stays small.
+#: A game longer than this is not replayed on resuming, so that its record stays small.
 MAX_REPLAYED_STEPS = 200_000
+#: For this many steps of its first episode, an environment is watched for global random draws.
+_STEPS_WATCHED = 100
 
 
-class ResumableEnv(gym.Wrapper):
-    """Seeds every episode and keeps its actions: playing them again restores the environment.
+class ResumableEnv(CheckedEnv):
+    """Seeds every episode, and keeps a game's actions and what the environment began it with.
 
-    Observations leave it as finite copies in their space's dtype, whatever the environment
-    does with its own arrays later.
+    Playing them again restores the environment. For that, one that draws from the global random
+    streams needs a set of its own. Swapping those in is slow, so it is done only at the very
+    start, and once this environment has drawn from them or `run_has_drawn()`.
     """
 
-    def __init__(self, env: gym.Env, seed: int, name: str) -> None:
-        super().__init__(env)
-        self.obs: Any = None
-        #: (return, length) of the episodes that ended since the reader last cleared this list.
-        self.finished: list[tuple[float, int]] = []
-        self._name = name
+    def __init__(
+        self, env: gym.Env, seed: int, name: str, run_has_drawn: Callable[[], bool]
+    ) -> None:
+        super().__init__(env, name)
+        self.seed_spaces(seed)
+        #: After `restore`, the attributes that may not be as they were.
+        self.doubts: list[str] = []
         self._seeds = np.random.default_rng(seed)
         self._mdp = bare_finite_mdp(env)
-        self._copy_obs = _copier(env.observation_space, f"{name} returned an observation")
-        self._copy_action = _copier(env.action_space, "the agent chose an action")
-        self._episode_seed = 0
+        self._memory = EnvMemory(env)
+        self._run_has_drawn = run_has_drawn
+        self._draws = False
+        self._streams: GlobalStreams | None = None
+        self._start: dict[str, Any] = {}
         self._actions: list[Any] = []
-        #: In the task's own rewards, whatever wrappers have made of them.
-        self.episode_return = 0.0
-        self._task_reward: Callable[[], float] | None = None
-        if env.has_wrapper_attr("take_task_reward"):
-            self._task_reward = env.get_wrapper_attr("take_task_reward")
-        self._length = 0
+        self._awaits_reset = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        self._episode_seed = int(self._seeds.integers(2**31)) if seed is None else seed
-        obs, info = self.env.reset(seed=self._episode_seed, options=options)
-        self.obs = self._copy_obs(obs)
-        self._actions, self.episode_return, self._length = [], 0.0, 0
-        if self._task_reward:  # A wrapper may have stepped while it reset.
-            self._task_reward()
-        return self.obs, info
+        if self._mdp is None and not self._draws:
+            self._draws = self._has_drawn() or self._run_has_drawn()
+        return self._reset(self._next_seed() if seed is None else seed, options)
+
+    def _reset(self, seed: int, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        is_first = not self._start
+        memory = None if is_first else self._memory.copy()
+        self._streams = None
+        if self._mdp is None and (self._draws or is_first):
+            self._streams = GlobalStreams(seed)
+            with self._streams:
+                result = super().reset(seed=seed, options=options)
+        else:
+            result = super().reset(seed=seed, options=options)
+        if is_first:
+            self._memory.mark()
+        if self._game_is_new:
+            self._actions = []
+            self._start = {
+                "seeds": self._seeds.bit_generator.state,
+                "episode_seed": seed,
+                "memory": memory,
+                "draws": self._draws,
+            }
+        self._awaits_reset = False
+        return result
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._mdp is None and self._length < MAX_REPLAYED_STEPS:
             self._actions.append(self._copy_action(action))
-        # The environment gets a copy of its own, since some clip an action in place.
-        obs, reward, terminated, truncated, info = self.env.step(self._copy_action(action))
-        reward = float(reward)
-        if not math.isfinite(reward):
-            raise FloatingPointError(f"{self._name} returned a reward of {reward}")
-        self.obs = self._copy_obs(obs)
-        self.episode_return += self._task_reward() if self._task_reward else reward
-        self._length += 1
-        if terminated or truncated:
-            self.finished.append((self.episode_return, self._length))
-        return self.obs, reward, bool(terminated), bool(truncated), info
+        if self._streams is None:
+            result = super().step(action)
+        else:
+            with self._streams:
+                result = super().step(action)
+            if self._length == _STEPS_WATCHED and not (self._draws or self._has_drawn()):
+                self._streams = None
+        self._awaits_reset = result[2] or result[3]
+        return result
+
+    def _next_seed(self) -> int:
+        return int(self._seeds.integers(2**31))
+
+    def _has_drawn(self) -> bool:
+        return self._streams is not None and self._streams.drawn_from(count_torch=True)
 
     def refresh(self) -> None:
         """Catch up with a finite MDP that the compiled path has moved."""
@@ -78,58 +104,53 @@ class ResumableEnv(gym.Wrapper):
         if self._actions:
             out: Any = create_empty_array(self.action_space, len(self._actions))
             actions = concatenate(self.action_space, self._actions, out)
+        memory = self._start["memory"]
         return {
-            "seeds": self._seeds.bit_generator.state,
-            "episode_seed": self._episode_seed,
+            **self._start,
+            "memory": None if memory is None else self._memory.changes_in(memory),
             "actions": actions,
+            "awaits_reset": self._awaits_reset,
+            "draws_by_now": self._draws,
             "fingerprint": self._fingerprint(),
+            "attributes": self._memory.fingerprint(),
         }
 
     def restore(self, state: dict[str, Any]) -> bool:
-        """Go back to a saved state. False if the episode did not come out as it had."""
+        """Go from the first reset to a saved state. False if the game did not repeat itself."""
         if self._mdp is not None:
             self._mdp.set_state(state["mdp"])
             self.refresh()
             return True
         self._seeds.bit_generator.state = state["seeds"]
-        self.reset(seed=state["episode_seed"])
+        self._draws = state.get("draws", False)
+        memory = state.get("memory", {})
+        if memory is not None:  # Or else the saved game is the first, which has just begun.
+            self.abandon_game()
+            self._memory.restore(memory)
+            if self.task and "memory" not in state:
+                self.task.obey_next_seed()
+            self._reset(state["episode_seed"])
         if state["actions"] is not None:
-            for action in iterate(batch_space(self.action_space, 1), state["actions"]):
-                _, _, terminated, truncated, _ = self.step(action)
-                if terminated or truncated:
-                    break
+            self._replay(state["actions"], state.get("awaits_reset", True))
         self.finished.clear()
-        return self._fingerprint() == state["fingerprint"]
+        self.doubts = self._memory.doubts(state.get("attributes"))
+        same_streams = self._draws == state.get("draws_by_now", False)
+        return same_streams and self._fingerprint() == state["fingerprint"]
+
+    def _replay(self, actions: Any, awaits_reset: bool) -> None:
+        for action in iterate(batch_space(self.action_space, 1), actions):
+            if self._awaits_reset:
+                self._next_life()
+                if self._game_is_new:
+                    return
+            self.step(action)
+        if self._awaits_reset and not awaits_reset:
+            self._next_life()
+
+    def _next_life(self) -> None:
+        self._draws = self._draws or self._has_drawn()
+        self._reset(self._next_seed())
 
     def _fingerprint(self) -> list[Any]:
         flat = np.asarray(spaces.flatten(self.observation_space, self.obs))
         return [self._length, self.episode_return, hashlib.sha256(flat.tobytes()).hexdigest()]
-
-
-def _copier(space: gym.Space, source: str) -> Callable[[Any], Any]:
-    """A function that copies a value of `space`, made once because it runs at every step."""
-    if isinstance(space, spaces.Dict):
-        by_key = {key: _copier(part, source) for key, part in space.items()}
-        return lambda value: {key: copy(value[key]) for key, copy in by_key.items()}
-    if isinstance(space, spaces.Tuple):
-        parts = [_copier(part, source) for part in space]
-        return lambda value: tuple(copy(each) for copy, each in zip(parts, value, strict=True))
-    if isinstance(space, spaces.Discrete):
-        return np.dtype(space.dtype).type
-    if not isinstance(space, spaces.Box | spaces.MultiBinary | spaces.MultiDiscrete):
-        raise ValueError(
-            f"a {type(space).__name__} space is not supported: use Box, Discrete, MultiDiscrete "
-            "or MultiBinary, alone or inside Dict and Tuple"
-        )
-    dtype = np.dtype(space.dtype)
-    if dtype.kind != "f":
-        return lambda value: np.array(value, dtype)
-
-    def copy_finite(value: Any) -> np.ndarray:
-        array = np.array(value, dtype)
-        # The dot product is the quicker test, but it can overflow on finite values.
-        if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
-            raise FloatingPointError(f"{source} that holds NaN or infinity")
-        return array
-
-    return copy_finite

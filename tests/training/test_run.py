@@ -168,12 +168,6 @@ def test_returns_are_the_tasks_own_whatever_a_wrapper_does_to_rewards(lab):
     assert summary["eval_return"] == plain["eval_return"]
 
 
-def test_normalised_observations_get_a_warning(lab, caplog):
-    wrappers = "env.wrappers=[{_target_:gymnasium.wrappers.NormalizeObservation}]"
-    lab.train("run", f"agent=dqn {CARTPOLE} {wrappers}")
-    assert "normalise inside the network" in caplog.text
-
-
 def test_the_compiled_path_logs_the_average_reward_estimate(lab):
     assert lab.train("run", "steps=300")["compiled"]
     eta = load_file("run/weights.safetensors")["eta"].item()

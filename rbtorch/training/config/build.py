@@ -1,5 +1,7 @@
 """Building environments, agents and buffers from a config."""
 
+import copy
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +15,18 @@ from rbtorch import _gym
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
 from rbtorch.replay import TorchReplayBuffer
+from rbtorch.training.checked_env import CastGuard
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
+from rbtorch.training.task import Task, is_atari, keeps_its_world
+
+#: Wrappers of Gymnasium and SB3 that cast what they are given to the dtype of its space.
+_CASTING_WRAPPERS = (
+    "FlattenObservation",
+    "FrameStackObservation",
+    "MaxAndSkipEnv",
+    "MaxAndSkipObservation",
+    "TimeAwareObservation",
+)
 
 
 class Seeds(NamedTuple):
@@ -23,7 +36,7 @@ class Seeds(NamedTuple):
     agent: int
     buffer: int
     evaluation: int
-    #: torch's global generator, which a user's network may draw its weights or dropout from.
+    #: The global generators, which a user's network may draw its weights or dropout from.
     torch: int
 
     @classmethod
@@ -33,30 +46,16 @@ class Seeds(NamedTuple):
 
 def instantiate(node: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     """Call the class that `_target_` names. Its errors arrive as it raised them."""
+    return _partial(node)(*args, **kwargs)
+
+
+def _partial(node: dict[str, Any]) -> partial:
     literal = as_literal(as_literal(node))  # Hydra resolves every value twice.
     try:
         # Partial, because OmegaConf would take apart arguments that look like containers.
-        build = hydra.utils.instantiate(literal, _partial_=True, _convert_="all")
+        return hydra.utils.instantiate(literal, _partial_=True, _convert_="all")
     except InstantiationException as error:
         raise (error.__cause__ or error) from None
-    return build(*args, **kwargs)
-
-
-class TaskReward(gym.Wrapper):
-    """Adds up the task's own rewards, beneath wrappers that may scale or clip them."""
-
-    def __init__(self, env: gym.Env) -> None:
-        super().__init__(env)
-        self._unreported = 0.0
-
-    def step(self, action: Any) -> Any:
-        result = self.env.step(action)
-        self._unreported += float(result[1])
-        return result
-
-    def take_task_reward(self) -> float:
-        reward, self._unreported = self._unreported, 0.0
-        return reward
 
 
 def make_env(config: EnvConfig) -> gym.Env:
@@ -68,10 +67,14 @@ def make_env(config: EnvConfig) -> gym.Env:
     except TypeError as error:
         reason = str(error).partition(" was raised from the environment creator")[0]
         raise ValueError(f"env.kwargs do not suit {config.id}: {reason}") from error
-    if config.wrappers:
-        env = TaskReward(env)
-    for wrapper in config.wrappers:
-        env = instantiate(wrapper, env)
+    if config.wrappers or is_atari(env.unwrapped) or keeps_its_world(env.unwrapped):
+        env = Task(env, config.id)
+    for node in config.wrappers:
+        wrapper = _partial(node)
+        if getattr(wrapper.func, "__name__", None) in _CASTING_WRAPPERS:
+            env = CastGuard(env, config.id)
+        with _gym.naming_extras(node["_target_"]):
+            env = _gym.call_with_tuples(partial(wrapper, env), wrapper.keywords, wrapper.func)
     return env
 
 
@@ -85,8 +88,9 @@ def bare_finite_mdp(env: gym.Env) -> FiniteMDP | None:
 def make_agent(config: Config, env: gym.Env) -> Agent:
     agent = instantiate(
         config.agent,
-        env.observation_space,
-        env.action_space,
+        # Copies, since a space has a random stream, which the environment may use too.
+        copy.deepcopy(env.observation_space),
+        copy.deepcopy(env.action_space),
         seed=Seeds.split(config.seed).agent,
         device=_checked_device(config.device),
     )

@@ -1,0 +1,183 @@
+"""What an environment and its wrappers carry from one episode to the next, in attributes."""
+
+import hashlib
+import io
+import logging
+import pickle
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import Enum
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import wrappers
+from gymnasium.envs.registration import EnvSpec
+
+from rbtorch._gym import layers
+from rbtorch.training.plain_values import NotPlainError, freeze, thaw
+
+#: A seeded reset renews all that matters in the classes of these modules.
+_FORGETFUL_MODULES = (
+    "gymnasium.envs.classic_control.",
+    "gymnasium.envs.toy_text.",
+    "gymnasium.envs.mujoco.",
+    "gymnasium.envs.box2d.lunar_lander",
+    "gymnasium.envs.box2d.bipedal_walker",
+    "gymnasium.wrappers.rendering",
+    "rbtorch.",
+)
+_FORGETFUL_WRAPPERS = (
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.TimeLimit,
+)
+_NO_STATE = (gym.Env, EnvSpec, type, ModuleType, MethodType, BuiltinFunctionType)
+_OUTPUTS = (io.IOBase, logging.Logger)
+_BOOKKEEPING = {"_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs", "_np_random_seed"}
+_MAX_DEPTH = 5
+
+
+class EnvMemory:
+    """Copies, restores and compares attributes, by paths such as "4.NormalizeReward.return_rms".
+
+    Only those that have changed since `mark` count, so handles and settings are left alone.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        self._layers = {
+            f"{index}.{type(layer).__name__}": layer
+            for index, layer in enumerate(layers(env))
+            if type(layer) not in _FORGETFUL_WRAPPERS
+            and not type(layer).__module__.startswith(_FORGETFUL_MODULES)
+        }
+        self._marked: dict[str, str | None] = {}
+
+    def mark(self) -> None:
+        """Call after the first reset, which a resumed run repeats."""
+        self._marked = self._digests()
+
+    def copy(self) -> dict[str, Any]:
+        return {path: frozen for path, _, _, frozen in self._attributes() if frozen is not _OTHER}
+
+    def changes_in(self, copy: dict[str, Any]) -> dict[str, Any]:
+        return {
+            path: each for path, each in copy.items() if _digest(each) != self._marked.get(path)
+        }
+
+    def restore(self, changes: dict[str, Any]) -> None:
+        owners = dict(self._layers)
+        for path, owner, name, _ in self._attributes():
+            owners[path.removesuffix(f".{name}")] = owner
+        for path, frozen in changes.items():
+            parent, _, name = path.rpartition(".")
+            # What cannot be put back shows when the fingerprints are compared.
+            with suppress(AttributeError, KeyError, TypeError, ValueError):
+                owner = owners[parent]
+                if name in (members := _members(owner)) or not hasattr(owner, name):
+                    setattr(owner, name, thaw(frozen, members.get(name)))
+
+    def fingerprint(self) -> dict[str, str | None]:
+        """A digest of each attribute that has changed, and None for each that cannot be read."""
+        return {
+            path: digest
+            for path, digest in self._digests().items()
+            if digest is None or digest != self._marked.get(path)
+        }
+
+    def doubts(self, saved: dict[str, str | None] | None) -> list[str]:
+        """The attributes that differ from a saved fingerprint, or may."""
+        now = self.fingerprint()
+        if saved is None:  # An older checkpoint restores the simulator alone.
+            paths = [path for path in now if not path.startswith("0.")]
+        else:
+            paths = [p for p in now | saved if now.get(p) is None or now[p] != saved.get(p)]
+        return list(dict.fromkeys(path.partition(".")[2] for path in paths))
+
+    def _digests(self) -> dict[str, str | None]:
+        return {
+            path: _digest(_members(owner)[name] if frozen is _OTHER else frozen)
+            for path, owner, name, frozen in self._attributes()
+        }
+
+    def _attributes(self) -> Iterator[tuple[str, Any, str, Any]]:
+        seen: set[int] = set()
+        for path, layer in self._layers.items():
+            yield from _walk(path, layer, seen, _MAX_DEPTH)
+
+
+#: Stands for a value that can at best be compared.
+_OTHER = object()
+
+
+def _walk(path: str, owner: Any, seen: set[int], depth: int) -> Iterator[tuple[str, Any, str, Any]]:
+    for name, value in _members(owner).items():
+        if name in _BOOKKEEPING or isinstance(value, _NO_STATE + _OUTPUTS):
+            continue
+        try:
+            yield f"{path}.{name}", owner, name, freeze(value)
+        except NotPlainError:
+            if not (depth and _shows_its_state(value)):
+                yield f"{path}.{name}", owner, name, _OTHER
+            elif id(value) not in seen:
+                seen.add(id(value))
+                yield from _walk(f"{path}.{name}", value, seen, depth - 1)
+
+
+def _shows_its_state(value: Any) -> bool:
+    """Whether its members are all there is to it, unlike an object that is partly native."""
+    if isinstance(value, FunctionType | CellType | gym.Space):
+        return True
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return any(isinstance(each, FunctionType | gym.Space) for each in parts)
+    is_native = isinstance(value, Enum | np.ndarray | torch.Tensor) or hasattr(value, "thisown")
+    return not is_native and bool(getattr(value, "__dict__", None))
+
+
+def _members(owner: Any) -> dict[str, Any]:
+    if isinstance(owner, gym.Space):
+        return {name: getattr(owner, name, None) for name in ("_np_random", "spaces")}
+    if isinstance(owner, FunctionType):
+        return dict(zip(owner.__code__.co_freevars, owner.__closure__ or (), strict=True))
+    if isinstance(owner, CellType):
+        with suppress(ValueError):
+            return {"cell_contents": owner.cell_contents}
+        return {}
+    if isinstance(owner, list | tuple | dict):
+        pairs = owner.items() if isinstance(owner, dict) else enumerate(owner)
+        return {str(key): value for key, value in pairs}
+    if isinstance(owner, gym.Wrapper):
+        return {"action_space": owner.action_space, **vars(owner)}
+    if type(owner).__module__ == "ale_py.env":
+        return {name: vars(owner)[name] for name in ("ale", "_np_random")}
+    return vars(owner)
+
+
+class _Hasher(pickle.Pickler):
+    """Pickle serves only to read any object's content: nothing is stored or loaded."""
+
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        super().__init__(self)
+        self.fast = True  # No memo, which would tell equal objects from identical ones.
+
+    def write(self, data: bytes) -> None:
+        self.hash.update(data)
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, torch.Tensor):  # Its own pickle holds its address.
+            return value.detach().cpu().double().numpy().tobytes()
+        return type(value).__name__ if isinstance(value, _NO_STATE + _OUTPUTS) else None
+
+
+def _digest(value: Any) -> str | None:
+    hasher = _Hasher()
+    try:
+        hasher.dump(value)
+    except Exception:
+        return None
+    return hasher.hash.hexdigest()[:16]
