@@ -75,7 +75,7 @@ def thaw(frozen: Any, current: Any = None) -> Any:
         current = current if isinstance(current, random.Random) else random.Random()
         current.setstate(content)
     elif tag == "emulator":
-        kind = type(current.cloneState())
+        kind: Any = type(current.cloneState())
         state = kind.__new__(kind)
         state.__setstate__(content.tobytes())
         current.restoreState(state)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.random import mtrand
 
 
 class GlobalStreams:
@@ -22,9 +23,9 @@ class GlobalStreams:
 
     def __enter__(self) -> Self:
         self._callers = self._capture()
-        self._callers_generator = np.random.get_bit_generator()
+        self._callers_generator = mtrand.get_bit_generator()
         if not isinstance(self._callers_generator, np.random.MT19937):
-            np.random.set_bit_generator(np.random.MT19937())
+            mtrand.set_bit_generator(np.random.MT19937())
         if self._own:
             self._install(self._own)
         else:
@@ -39,7 +40,7 @@ class GlobalStreams:
 
     def __exit__(self, *_: object) -> None:
         self._own = self._capture()
-        np.random.set_bit_generator(self._callers_generator)
+        mtrand.set_bit_generator(self._callers_generator)
         self._install(self._callers)
         self._callers = {}
 

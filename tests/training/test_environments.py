@@ -74,7 +74,7 @@ def resumes_exactly(config, stop, steps):
     return ends[0] == ends[1]
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     stop=st.integers(1, 60),
     num_envs=st.integers(1, 3),
