@@ -8,6 +8,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rbtorch.training.config.compose import App
 
 _HELP = """\
 config groups:
@@ -22,7 +26,8 @@ examples:
   rbtorch train agent=dqn env=gym env.id=CartPole-v1 sampler=prioritized
   rbtorch train resume=RUN steps=2e6
   rbtorch train resume=RUN steps=2e6 hydra.run.dir=COPY
-  rbtorch train -m buffer.capacity=100,1000 seed=0,1 hydra/launcher=joblib"""
+  rbtorch train -m buffer.capacity=100,1000 seed=0,1 hydra/launcher=joblib
+  rbtorch train -m hydra/sweeper=optuna 'buffer.capacity=tag(log,int(interval(100,1e5)))'"""
 _OPTIONS = ("help", "multirun", "config-dir", "config-name", "cfg")
 
 
@@ -76,28 +81,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from rbtorch.cli.single_run import config_as_yaml, launch_run, wants_sweep
-    from rbtorch.cli.tables import print_run, print_sweep
-    from rbtorch.sweeps.dispatch import compose_sweep, launch_sweep
+    from rbtorch.cli.tables import print_run
+    from rbtorch.sweeps.sweepers import our_sweeper_defaults
     from rbtorch.training.config.compose import open_app
     from rbtorch.training.config.overrides import as_overrides
 
     overrides = as_overrides(args.overrides)
-    with open_app(args.config_dir, args.config_name) as app:
+    with open_app(args.config_dir, args.config_name) as app, our_sweeper_defaults():
         if args.cfg:
             print(config_as_yaml(app, overrides, args.cfg), end="")
         elif args.multirun or wants_sweep(app, overrides):
-            folder, summaries = launch_sweep(app, compose_sweep(app, overrides))
-            print_sweep(folder, summaries)
-            unfinished = [each for each in summaries.values() if each.get("status") != "finished"]
-            if unfinished:
-                raise ValueError(
-                    f"{len(unfinished)} of {len(summaries)} jobs did not finish; "
-                    "the same command runs them again and skips the others"
-                )
+            _run_many(app, overrides, args)
         else:
             summary = launch_run(app, overrides)
             print_run(Path(summary["folder"]), summary)
     return 0
+
+
+def _run_many(app: "App", overrides: list[str], args: argparse.Namespace) -> None:
+    from rbtorch.cli.search_result import print_search
+    from rbtorch.cli.tables import print_sweep
+    from rbtorch.sweeps.dispatch import compose_sweep, launch_sweep
+    from rbtorch.sweeps.search import launch_search
+    from rbtorch.sweeps.sweepers import is_search
+
+    master = compose_sweep(app, overrides)
+    if is_search(master.hydra.sweeper):
+        command = ["rbtorch", "train"]
+        command += ["--config-dir", args.config_dir] if args.config_dir else []
+        command += ["--config-name", args.config_name] if args.config_name != "config" else []
+        print_search(launch_search(app, master, command))
+        return
+    folder, summaries = launch_sweep(app, master)
+    print_sweep(folder, summaries)
+    if unfinished := [each for each in summaries.values() if each.get("status") != "finished"]:
+        raise ValueError(
+            f"{len(unfinished)} of {len(summaries)} jobs did not finish; "
+            "the same command runs them again and skips the others"
+        )
 
 
 def _list_groups() -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rbtorch.report.aggregate import MIN_SEEDS, Aggregate
 from rbtorch.report.render import render
+from rbtorch.report.search_section import rank_trials
 from rbtorch.report.sweep_plots import SweepPlots, comparable
 from rbtorch.report.sweep_reader import Sweep
 from rbtorch.report.sweep_table import Row
@@ -29,6 +30,7 @@ def sweep_page(sweep: Sweep, rows: list[Row]) -> str:
         "sweep.html",
         sweep=sweep,
         rows=rows,
+        ranking=rank_trials(sweep),
         statuses=Counter(job.run.status for job in sweep.jobs),
         unfinished=[job for job in sweep.jobs if job.run.status != "finished"],
         verdicts=[_verdict(group) for group in groups],

@@ -1,8 +1,9 @@
 """A sweep as its folder tells it: its jobs, gathered into settings that differ only in seed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from rbtorch._run_files import MANIFEST, read_json
 from rbtorch.report.aggregate import Aggregate, aggregate
@@ -17,6 +18,7 @@ class Job:
     #: The swept keys and this job's values, as they were typed.
     varied: dict[str, str]
     run: Run
+    overrides: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Setting:
 class Sweep:
     path: Path
     jobs: list[Job]
+    #: For a search: whether it maximises, and the command that its trials' overrides follow.
+    search: dict[str, Any] | None = None
 
     @property
     def keys(self) -> list[str]:
@@ -57,8 +61,15 @@ class Sweep:
 
 def read_sweep(folder: str | Path) -> Sweep:
     path = Path(folder).expanduser().resolve()
+    manifest = read_json(path / MANIFEST)
     jobs = [
-        Job(entry["name"], entry["folder"], entry["varied"], Run(path / entry["folder"]))
-        for entry in read_json(path / MANIFEST)["jobs"]
+        Job(
+            entry["name"],
+            entry["folder"],
+            entry["varied"],
+            Run(path / entry["folder"]),
+            entry.get("overrides", []),
+        )
+        for entry in manifest["jobs"]
     ]
-    return Sweep(path, jobs)
+    return Sweep(path, jobs, manifest.get("search"))

@@ -1,1 +1,1 @@
-"""Many runs from one command: `plan` lists the jobs, `dispatch` hands them to a launcher."""
+"""Many runs from one command: `plan` or `search` lists the jobs, and `dispatch` runs them."""

@@ -16,7 +16,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig, OmegaConf, open_dict
 
-from rbtorch.training.config.keys import as_literal, flatten, parse_config
+from rbtorch.training.config.keys import as_literal, flatten, parse_config, takes_no_text
 from rbtorch.training.config.overrides import (
     Overrides,
     as_overrides,
@@ -24,7 +24,7 @@ from rbtorch.training.config.overrides import (
     unreadable_message,
     without_resume,
 )
-from rbtorch.training.config.spelling import unknown_key_message, without_commas
+from rbtorch.training.config.spelling import unknown_key_message, unquoted, without_commas
 from rbtorch.training.config.user_files import add_config_dir
 from rbtorch.training.run_folder import RunFolder
 
@@ -72,13 +72,25 @@ class App:
         """The whole config of one run, new or resumed."""
         if folder := resume_target(overrides):
             return self._resumed(RunFolder(folder), without_resume(overrides))
-        return self.compose(overrides)
+        cfg = self.compose(overrides)
+        self._unquote_numbers(cfg)
+        return cfg
 
     def task_config(self, cfg: DictConfig) -> DictConfig:
         """A composed config as a job gets it."""
         task = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
         add_import_paths(task, self.import_paths)
         return task
+
+    def _unquote_numbers(self, cfg: DictConfig) -> None:
+        """For whoever reads or prints the config. Training does not depend on it."""
+        tree: Any = OmegaConf.to_container(self.task_config(cfg))
+        flat = flatten(tree)
+        for key, value in flat.items():
+            if isinstance(value, str | list) and unquoted(value) != value:
+                owner = flat.get(f"{key.rpartition('.')[0]}._target_", "")
+                if takes_no_text(key) or str(owner).startswith("rbtorch."):
+                    OmegaConf.update(cfg, key, unquoted(value))
 
     def _resumed(self, folder: RunFolder, overrides: list[str]) -> DictConfig:
         """The saved config of a run, with the overrides on top."""

@@ -166,6 +166,10 @@ class Config(_Section):
         return self
 
 
+#: The keys at the top that hold other keys.
+SECTIONS = ("agent", "env", "sampler", "buffer", "eval", "monitor", "wandb")
+
+
 def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:
     """Check a config, and name everything that is wrong with it in one ValueError."""
     tree = _resolved(cfg) if isinstance(cfg, DictConfig) else cfg
@@ -213,6 +217,16 @@ def _keys_of(section: type[BaseModel]) -> list[str]:
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             keys += [f"{name}.{key}" for key in _keys_of(field.annotation)]
     return keys
+
+
+def takes_no_text(key: str) -> bool:
+    """Whether a dotted key is one of ours for a number or a flag."""
+    kind: Any = Config
+    for name in key.split("."):
+        if name not in getattr(kind, "model_fields", ()):
+            return False
+        kind = kind.model_fields[name].annotation
+    return bool(re.search(r"\b(int|float|bool)\b", str(kind)))
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

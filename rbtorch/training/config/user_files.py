@@ -15,6 +15,7 @@ from omegaconf._utils import get_yaml_loader
 from omegaconf.errors import OmegaConfBaseException
 
 from rbtorch._files import check_yaml_limits
+from rbtorch.training.config.keys import SECTIONS
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +50,9 @@ class _UserConfigSource(FileConfigSource):
         return file.with_suffix(".yaml") != Path(self.path, _PRIMARY) and file.is_file()
 
     def _file(self, config_path: str) -> Path:
-        usual = Path(self.path, self._normalize_file_name(config_path))
-        short = Path(self.path, f"{config_path.removesuffix('.yaml').removesuffix('.yml')}.yml")
-        return usual if usual.is_file() else short
+        stem = re.sub(r"(?i)\.ya?ml$", "", config_path)
+        files = [Path(self.path, stem + end) for end in (".yaml", ".yml", ".YAML", ".YML")]
+        return next(filter(Path.is_file, files), files[0])
 
     def load_config(self, config_path: str) -> ConfigResult:
         file = self._file(config_path)
@@ -73,11 +74,15 @@ class _UserConfigSource(FileConfigSource):
         stated = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
         # An experiment sets top-level keys, so no other package would make sense for one.
         usual = "_global_" if is_experiment else None
+        package = stated[1] if stated else usual
+        for section in SECTIONS if package == "_global_" else ():
+            if section in (tree or {}) and tree[section] is None:  # Its keys are commented out.
+                del config[section]
         return ConfigResult(
             config=config,
             path=f"{self.scheme()}://{self.path}",
             provider=self.provider,
-            header={"package": stated[1] if stated else usual},
+            header={"package": package},
         )
 
 

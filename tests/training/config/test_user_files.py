@@ -82,9 +82,11 @@ def test_a_users_primary_config_can_build_on_ours(lab, capsys):
     assert "rbtorch.agents.TD3" in printed
 
 
-@pytest.mark.parametrize("name", ["short", "short.yml"])
-def test_a_yml_file_is_found_and_may_use_aliases(lab, name):
-    save("experiment/short.yml", b"steps: &length 77\nlog_every: *length\n")
+@pytest.mark.parametrize(
+    ("name", "file"), [("short", "short.yml"), ("short.yml", "short.yml"), ("loud", "loud.YAML")]
+)
+def test_other_endings_aliases_and_empty_sections_are_read(lab, name, file):
+    save(f"experiment/{file}", b"steps: &length '77'\nlog_every: *length\nwandb:\n#  name: x\n")
     assert load_config([f"experiment={name}"], config_dir="mine").log_every == 77
 
 

@@ -1,0 +1,75 @@
+"""What particular Hydra sweeper plugins need."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+#: A score is a return, where the plugins expect a loss; and a failed trial ends no search.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "optuna": {"direction": "maximize", "max_failure_rate": 1.0},
+    "nevergrad": {"optim.maximize": True},
+    "ax": {"ax_config.experiment.minimize": False},
+}
+
+
+@contextmanager
+def our_sweeper_defaults() -> Iterator[None]:
+    """Change the installed plugins' own configs, which a YAML file of that name cannot extend."""
+    stored = ConfigStore.instance().repo["hydra"]["sweeper"]
+    with ExitStack() as stack:
+        for name, defaults in _DEFAULTS.items():
+            if entry := stored.get(f"{name}.yaml"):
+                node = copy.deepcopy(entry.node)
+                for key, value in defaults.items():
+                    if OmegaConf.select(node, key) is not None:
+                        OmegaConf.update(node, key, value)
+                stack.enter_context(mock.patch.object(entry, "node", node))
+        yield
+
+
+@contextmanager
+def sweeper_context(sweeper: DictConfig) -> Iterator[None]:
+    """Prepare for the chosen sweeper, and adjust its config."""
+    if not sweeper._target_.endswith(".OptunaSweeper"):
+        yield
+        return
+    with warnings.catch_warnings(action="ignore"):  # Of its own use of SQLAlchemy.
+        import optuna
+
+    # Seeded, it proposes the same trials again, which is how a search is continued. With a
+    # database it remembers them instead, and a fixed seed would only repeat them.
+    if OmegaConf.select(sweeper, "sampler.seed", default=0) is None and not sweeper.storage:
+        sweeper.sampler.seed = 0
+    # The grid sampler calls this after its last trial, and if that one failed the plugin crashes.
+    with mock.patch.object(optuna.Study, "stop"):
+        yield
+
+
+def is_search(sweeper: DictConfig) -> bool:
+    return not sweeper._target_.endswith(".BasicSweeper")
+
+
+def maximises(sweeper: DictConfig) -> bool:
+    direction = sweeper.get("direction")
+    if OmegaConf.is_list(direction):
+        if len(direction) != 1:
+            raise ValueError("a trial has one score, so hydra.sweeper.direction takes one value")
+        direction = direction[0]
+    if direction is not None:
+        if (name := getattr(direction, "name", direction)) not in ("maximize", "minimize"):
+            raise ValueError(f"hydra.sweeper.direction is maximize or minimize, not {name!r}")
+        return name == "maximize"
+    minimises = OmegaConf.select(sweeper, "ax_config.experiment.minimize", default=False)
+    return OmegaConf.select(sweeper, "optim.maximize", default=not minimises)
+
+
+def what_it_searches(sweeper: dict[str, Any]) -> dict[str, Any]:
+    """A sweeper's settings, less those that say only how long and how wide it runs."""
+    free = ("n_trials", "n_jobs", "max_failure_rate")
+    return {key: value for key, value in sweeper.items() if key not in free}
