@@ -7,7 +7,7 @@ from typing import Any
 
 from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import JobStatus, configure_log, run_job
+from hydra.core.utils import configure_log, run_job
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -32,12 +32,15 @@ def launch_run(app: App, overrides: Sequence[str]) -> dict[str, Any]:
     if whole.get("resume") and not names_run_folder(whole.hydra.overrides.hydra):
         whole.hydra.run.dir = as_literal(str(RunFiles(whole.resume).path))
 
+    failures: list[Exception] = []
+
     def task(cfg: DictConfig) -> dict[str, Any]:
         folder = Path(HydraConfig.get().runtime.output_dir)
         add_import_paths(cfg, app.import_paths)
         try:
             return train(cfg, folder=folder)
-        except Exception:
+        except Exception as error:
+            failures.append(error)
             # Hydra has made the folder already. It is still empty if the config was refused.
             with suppress(OSError):
                 folder.rmdir()
@@ -51,8 +54,8 @@ def launch_run(app: App, overrides: Sequence[str]) -> dict[str, Any]:
         context = HydraContext(config_loader=app.hydra.config_loader, callbacks=callbacks)
         result = run_job(task, whole, "hydra.run.dir", None, context)
         callbacks.on_run_end(config=whole, config_name=app.config_name, job_return=result)
-    if result.status == JobStatus.FAILED:
-        raise result._return_value
+    if failures:
+        raise failures[0]
     return result.return_value
 
 
