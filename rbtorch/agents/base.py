@@ -3,19 +3,23 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
-from torch import Tensor, nn
+from torch import Tensor
 
+from rbtorch._casts import in_space
+from rbtorch._trees import as_array
+from rbtorch.agents.parts.bounds import safe_to_sample
 from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.placement import Placed
 from rbtorch.replay import Batch
 
 
-class Agent(nn.Module):
+class Agent(Placed):
     """A policy and its update rule. A subclass needs only `act` and `update`.
 
     It owns no environment, buffer or logger, and draws only from its own random streams.
@@ -24,7 +28,7 @@ class Agent(nn.Module):
     #: The discount that n-step returns use; 1 for an average-reward agent.
     gamma: float = 1.0
     #: Fields that the buffer should store in another dtype than its default.
-    buffer_dtypes: ClassVar[dict[str, torch.dtype]] = {}
+    buffer_dtypes: dict[str, torch.dtype] = {}  # noqa: RUF012
 
     def __init__(
         self,
@@ -34,10 +38,9 @@ class Agent(nn.Module):
         seed: int = 0,
         device: str | torch.device = "cpu",
     ) -> None:
-        super().__init__()
+        super().__init__(device)
         self.observation_space = observation_space
         self.action_space = action_space
-        self.device = torch.device(device)
         self.rng = np.random.default_rng(seed)
 
     def act(self, obs: Any) -> Any:
@@ -58,12 +61,14 @@ class Agent(nn.Module):
         """
         each_obs = list(iterate(batch_space(self.observation_space, 1), obs))
         actions = [self.random_action() if warmup else self.act(one) for one in each_obs]
+        actions = [_as_action(action, self.action_space) for action in actions]
         out: Any = create_empty_array(self.action_space, len(actions))
         return concatenate(self.action_space, actions, out), {}
 
     def random_action(self) -> Any:
-        self.action_space.seed(int(self.rng.integers(2**63)))
-        return self.action_space.sample()
+        space = safe_to_sample(self.action_space)
+        space.seed(int(self.rng.integers(2**63)))
+        return space.sample()
 
     def td_error(self, batch: Batch) -> Tensor | None:
         """Each row's TD error, for diagnostics. It must change no parameter or random stream."""
@@ -103,3 +108,13 @@ class Agent(nn.Module):
     def _optimisers(self) -> dict[str, Optimiser | torch.optim.Optimizer]:
         kinds = (Optimiser, torch.optim.Optimizer)
         return {name: each for name, each in vars(self).items() if isinstance(each, kinds)}
+
+
+def _as_action(action: Any, space: gym.Space) -> Any:
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _as_action(action[key], space[key]) for key in space}
+    if isinstance(space, gym.spaces.Tuple):
+        return tuple(_as_action(*each) for each in zip(action, space, strict=True))
+    if space.shape is None or space.dtype is None:  # such as Text
+        return action
+    return in_space(as_array(action), space, "the agent chose an action")

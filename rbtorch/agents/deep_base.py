@@ -15,10 +15,12 @@ from torch import Tensor, nn
 from rbtorch._checks import flag, number_in
 from rbtorch._trees import row_count
 from rbtorch.agents.base import Agent
-from rbtorch.agents.parts import speed
+from rbtorch.agents.parts import inputs, speed
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
+from rbtorch.agents.parts.bounds import safe_to_sample
 from rbtorch.agents.parts.networks import Network, twins
 from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.placement import seeded
 from rbtorch.replay import Batch
 
 _STATEFUL_LAYERS = (nn.modules.batchnorm._BatchNorm, nn.modules.dropout._DropoutNd)
@@ -75,6 +77,7 @@ class DeepAgent(speed.QuickCounters, Agent):
         return None
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
+        inputs.check_batch(batch)
         self.updates += 1
         if self._watch_for_termination and batch["terminated"].any():
             self._watch_for_termination = False
@@ -86,7 +89,11 @@ class DeepAgent(speed.QuickCounters, Agent):
         drawn = self.draw(batch.weights.shape[0])
         if self._compiled_learn is None:
             return self.learn(batch, drawn)
-        _ = batch.steps  # made on first use, like the weights, which cannot be traced
+        # Neither can be traced: making the steps on first use, and following moved parameters.
+        _ = batch.steps
+        for optimiser in self._optimisers().values():
+            if isinstance(optimiser, Optimiser):
+                optimiser.refit()
         return self._compiled_learn(self, batch, drawn)
 
     def act(self, obs: Any) -> Any:
@@ -106,10 +113,12 @@ class DeepAgent(speed.QuickCounters, Agent):
             return self.actions.to_env(self.choose(self.as_tensors(obs))), {}
 
     def td_error(self, batch: Batch) -> Tensor:
+        inputs.check_batch(batch)
         with torch.no_grad():
             return self.critic_loss(batch)[1]
 
     def gradient(self, batch: Batch) -> Tensor:
+        inputs.check_batch(batch)
         with torch.enable_grad():
             gradients = self.critic_optimiser.gradients(self.critic_loss(batch)[0])
         return torch.cat([each.flatten() for each in gradients])
@@ -119,14 +128,20 @@ class DeepAgent(speed.QuickCounters, Agent):
 
         Only termination stops the bootstrap: after a time limit the future is still there.
         """
-        reward = batch["reward"].float()
+        reward, ended = self.floats(batch["reward"], "reward"), inputs.terminated(batch)
         if self.average_reward:
-            reward = reward - batch.steps * self.reward_rate
+            reward = reward - inputs.per_row(batch.steps, "steps") * self.reward_rate
         if "discount" in batch:
-            return reward, batch["discount"].float().masked_fill(batch["terminated"].bool(), 0)
-        return reward, torch.full_like(reward, self.gamma).masked_fill_(
-            batch["terminated"].bool(), 0
-        )
+            return reward, self.floats(batch["discount"], "discount").masked_fill(ended, 0)
+        return reward, torch.full_like(reward, self.gamma).masked_fill_(ended, 0)
+
+    def floats(self, values: Tensor, name: str) -> Tensor:
+        """A field with one number a row, as `[rows]` in the networks' dtype."""
+        return speed.as_dtype(inputs.per_row(values, name), self.float_dtype)
+
+    def weights_of(self, batch: Batch) -> Tensor:
+        """The importance weights, in the networks' dtype."""
+        return speed.as_dtype(batch.weights, self.float_dtype)
 
     def build(self, network: Network, outputs: int, space: gym.Space | None = None) -> nn.Module:
         """A network on `space` (the observations by default), initialised from our own stream."""
@@ -137,8 +152,7 @@ class DeepAgent(speed.QuickCounters, Agent):
                 f"{type(network).__name__}; choose one with agent/network=NAME, or give "
                 "yours `_partial_: true`"
             )
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self.rng.integers(2**63)))
+        with seeded(int(self.rng.integers(2**63)), self.device):
             module = network(space, outputs).to(self.device)
             _check_network(module, space, outputs, self.device)
         return module
@@ -149,10 +163,11 @@ class DeepAgent(speed.QuickCounters, Agent):
         return twins(self.build(network, 1, space), self.build(network, 1, space))
 
     def as_tensors(self, obs: Any, *, add_axis: bool = False) -> Any:
-        return _as_tensors(self.observation_space, obs, self.device, add_axis)
+        return inputs.as_tensors(self.observation_space, obs, self.device, add_axis)
 
     def normal_noise(self, *shape: int) -> Tensor:
-        return torch.from_numpy(self.rng.standard_normal(shape, np.float32)).to(self.device)
+        noise = torch.from_numpy(self.rng.standard_normal(shape, np.float32))
+        return noise.to(self.device, self.float_dtype)
 
     @staticmethod
     def count(obs: Any) -> int:
@@ -167,28 +182,12 @@ class DeepAgent(speed.QuickCounters, Agent):
         self.steps, self.updates = state["steps"], state["updates"]
 
 
-def _as_tensors(space: gym.Space, obs: Any, device: torch.device, add_axis: bool) -> Any:
-    if type(obs) is not np.ndarray:
-        if isinstance(space, spaces.Dict):
-            return {key: _as_tensors(space[key], obs[key], device, add_axis) for key in space}
-        if isinstance(space, spaces.Tuple):
-            parts = zip(space, obs, strict=True)
-            return tuple(_as_tensors(part, value, device, add_axis) for part, value in parts)
-        if isinstance(obs, Tensor):
-            obs = obs.detach().cpu().numpy()
-    # A copy, because torch refuses the read-only and flipped arrays that environments may return.
-    array = np.array(obs, dtype=space.dtype)
-    if array.shape[0 if add_axis else 1 :] != space.shape:
-        raise ValueError(f"an observation of shape {array.shape} does not fit {space}")
-    return torch.from_numpy(array[None] if add_axis else array).to(device)
-
-
 def _check_network(module: nn.Module, space: gym.Space, outputs: int, device: torch.device) -> None:
     """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
-    two = batch_space(copy.deepcopy(space), 2)
+    two = batch_space(safe_to_sample(copy.deepcopy(space)), 2)
     two.seed(0)
     with torch.no_grad():
-        shape = tuple(module(_as_tensors(space, two.sample(), device, add_axis=False)).shape)
+        shape = tuple(module(inputs.as_tensors(space, two.sample(), device)).shape)
     if shape != (2, outputs):
         raise ValueError(
             f"{type(module).__name__} must return [batch, outputs]: "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import flag, number_in, positive_or_none, whole_number
+from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import DiscreteActions
 from rbtorch.agents.parts.networks import MLP, Network
@@ -93,7 +94,11 @@ class DQN(DeepAgent):
         self.critic = self.build(network, self.actions.size + (1 if dueling else 0))
         self.target_critic = Target(self.critic)
         self.critic_optimiser = Optimiser(
-            self.critic.parameters(), lr, lr_half_life=lr_half_life, max_grad_norm=max_grad_norm
+            self.critic.parameters(),
+            lr,
+            owner=self,
+            lr_half_life=lr_half_life,
+            max_grad_norm=max_grad_norm,
         )
 
     @property
@@ -107,7 +112,7 @@ class DQN(DeepAgent):
         return dueling_q(outputs) if self.dueling else outputs
 
     def choose(self, obs: Any) -> np.ndarray:
-        chosen = self.q_values(obs).cpu().numpy().argmax(1)
+        chosen = as_array(self.q_values(obs)).argmax(1)
         if self.training:
             epsilon = self.epsilon
             for env in range(len(chosen)):
@@ -128,7 +133,7 @@ class DQN(DeepAgent):
         reward, discount = self.reward_and_discount(batch)
         taken = self.actions.from_env(batch["action"])
         q = self.q_values(batch["obs"]).gather(1, taken).squeeze(1)
-        return q_learning_loss(q, reward, discount, next_value, batch.weights, self.huber)
+        return q_learning_loss(q, reward, discount, next_value, self.weights_of(batch), self.huber)
 
     def learn(self, batch: Batch, drawn: None) -> dict[str, Tensor]:
         loss, td_error = self.critic_loss(batch)

@@ -6,7 +6,7 @@ Buffers". "Line n" below is that line of the algorithm.
 
 import math
 import warnings
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -15,8 +15,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
+from rbtorch._trees import as_array
 from rbtorch.agents.base import Agent
+from rbtorch.agents.parts import inputs
 from rbtorch.agents.parts.linear_features import OneHot, critic_features
+from rbtorch.agents.parts.placement import sent_to, widest_float
 from rbtorch.agents.parts.step_sizes import StepSize, breaches_of_assumption_5
 from rbtorch.replay import Batch
 
@@ -80,10 +83,10 @@ class LinearActorCritic(Agent):
     one row of `theta` for each Discrete state, and shares the tiles of a Box.
 
     A step size is a `StepSize`, or a number for a constant one. `freeze_actor` keeps the policy as
-    it is, for policy evaluation.
+    it is, for policy evaluation. A device without float64 computes in float32.
     """
 
-    buffer_dtypes: ClassVar[dict[str, torch.dtype]] = {"reward": torch.float64}
+    buffer_dtypes = {"reward": torch.float64}  # noqa: RUF012
 
     def __init__(
         self,
@@ -142,11 +145,15 @@ class LinearActorCritic(Agent):
         # Assumption 1 wants |r| <= 1. Scaling the rewards down would scale η, w and δ alike, so
         # they stay in the environment's units and the actor's step is divided by this instead.
         self.reward_bound = 1.0
-        self.to(self.device)
+        self.to(self.device, widest_float(self.device))
+        self.buffer_dtypes = {
+            name: self.float_dtype if dtype == torch.float64 else dtype
+            for name, dtype in self.buffer_dtypes.items()
+        }
 
     def act(self, obs: Any) -> int:
         """Line 5: a draw from the policy, or its most likely action after `eval()`."""
-        return int(self._choose(np.asarray(obs)[None])[0])
+        return int(self._choose(as_array(obs)[None])[0])
 
     def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
         if warmup:
@@ -191,7 +198,11 @@ class LinearActorCritic(Agent):
         self.reward_bound = state["reward_bound"]
 
     def _choose(self, obs: np.ndarray) -> np.ndarray:
-        logits = self.psi(torch.tensor(obs, device=self.device)) @ self.theta
+        obs = as_array(obs)
+        checked = inputs.observed(self.observation_space, obs)
+        # Tiles are found before any rounding, as they are for stored rows.
+        obs = np.array(obs) if checked.dtype.kind == "f" else checked
+        logits = self.psi(sent_to(self.device, obs)) @ self.theta
         if not self.training:
             return self.first_action + logits.argmax(dim=1).cpu().numpy()
         # One uniform number an action: the compiled path draws the same stream in blocks.
@@ -199,18 +210,20 @@ class LinearActorCritic(Agent):
         return self.first_action + (thresholds <= self.rng.random((len(obs), 1))).sum(axis=1)
 
     def _rows(self, batch: Batch) -> Rows:
+        inputs.check_batch(batch)
         phi = self.phi(batch["obs"])
         next_phi = self.phi(batch["next_obs"])
-        if batch["terminated"].any():
-            next_phi = next_phi * ~batch["terminated"].bool()[:, None]
+        if (ended := inputs.terminated(batch)).any():
+            next_phi = next_phi * ~ended[:, None]
+        action = inputs.whole(inputs.per_row(batch["action"], "action"), "a Discrete action")
         return Rows(
             phi=phi,
             psi=phi if self.psi is self.phi else self.psi(batch["obs"]),
-            action=batch["action"].long() - self.first_action,
-            reward=batch["reward"].double(),
+            action=action - self.first_action,
+            reward=inputs.per_row(batch["reward"], "reward").to(phi.dtype),
             next_phi=next_phi,
-            steps=batch.steps.double(),
-            weight=batch.weights.double(),
+            steps=inputs.per_row(batch.steps, "steps").to(phi.dtype),
+            weight=batch.weights.to(phi.dtype),
         )
 
     def step_sizes(self, t: Any) -> tuple[Any, Any, Any]:

@@ -10,10 +10,12 @@ from gymnasium import spaces
 from torch import Tensor
 
 from rbtorch._checks import number_in, positive_or_none
+from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-5.0, 1.0)
@@ -104,6 +106,7 @@ class NeuralActorCritic(DeepAgent):
         self.critic = self.build(network, 1)
         self.target_critic = Target(self.critic) if self.tau < 1 else None
         options: dict[str, Any] = {
+            "owner": self,
             "method": optimiser,
             "lr_half_life": lr_half_life,
             "max_grad_norm": max_grad_norm,
@@ -114,11 +117,11 @@ class NeuralActorCritic(DeepAgent):
     def choose(self, obs: Any) -> np.ndarray:
         outputs = self.actor(obs)
         if isinstance(self.actions, DiscreteActions):
-            logits = outputs.cpu().numpy()
+            logits = as_array(outputs)
             if self.training:  # the largest logit plus Gumbel noise is a draw from the softmax
                 logits = logits + self.rng.gumbel(size=logits.shape)
             return logits.argmax(1)
-        mean, log_std = (each.cpu().numpy() for each in _gaussian(outputs))
+        mean, log_std = (as_array(each) for each in _gaussian(outputs))
         if not self.training:
             return np.tanh(mean)
         return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
@@ -128,34 +131,35 @@ class NeuralActorCritic(DeepAgent):
 
         The tanh's own term has no parameter and cancels in an importance ratio.
         """
-        outputs, taken = self.actor(obs), self.actions.from_env(action)
+        outputs = self.actor(obs)
         if isinstance(self.actions, DiscreteActions):
-            return softmax_log_prob(outputs, taken)
+            return softmax_log_prob(outputs, self.actions.from_env(action))
+        taken = self.actions.from_env(action, self.float_dtype)
         return gaussian_log_prob(*_gaussian(outputs), _before_tanh(taken))
 
     def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
         actions, extras = super().collect(obs, step, warmup)
         if self.importance_cap is None:
             return actions, extras
-        stored = torch.from_numpy(actions).to(self.device)
+        stored = sent_to(self.device, actions)
         with torch.no_grad():
             if warmup:
                 log_prob = self._uniform_log_prob(stored)
             else:
                 log_prob = self.log_prob(self.as_tensors(obs), stored)[0]
-        return actions, {**extras, "log_prob": log_prob.cpu().numpy()}
+        return actions, {**extras, "log_prob": as_array(log_prob)}
 
     def _uniform_log_prob(self, action: Tensor) -> Tensor:
         if isinstance(self.actions, DiscreteActions):
-            return torch.full((len(action),), -math.log(self.actions.size))
+            return self.reward_rate.new_full((len(action),), -math.log(self.actions.size))
         # A uniform action has this density before the tanh.
-        unsquashed = _before_tanh(self.actions.from_env(action))
+        unsquashed = _before_tanh(self.actions.from_env(action, self.float_dtype))
         return (-math.log(2) - 2 * unsquashed.cosh().log()).sum(1)
 
     def row_weights(self, batch: Batch, log_prob: Tensor | None = None) -> Tensor:
         """The sampler's importance weights, times the truncated π/μ if that is on."""
         if self.importance_cap is None:
-            return batch.weights
+            return self.weights_of(batch)
         if "log_prob" not in batch:
             raise ValueError(
                 "importance_cap needs the field 'log_prob': store the extra fields that "
@@ -164,8 +168,9 @@ class NeuralActorCritic(DeepAgent):
         with torch.no_grad():
             if log_prob is None:
                 log_prob = self.log_prob(batch["obs"], batch["action"])[0]
-            ratio = truncated_importance(log_prob, batch["log_prob"], self.importance_cap)
-        return batch.weights * ratio
+            behaviour = self.floats(batch["log_prob"], "log_prob")
+            ratio = truncated_importance(log_prob, behaviour, self.importance_cap)
+        return self.weights_of(batch) * ratio
 
     def critic_loss(self, batch: Batch, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if weights is None:
@@ -200,7 +205,8 @@ class NeuralActorCritic(DeepAgent):
             "entropy": entropy.detach(),
         }
         if self.average_reward:
-            surplus = batch["reward"].float() / batch.steps - self.reward_rate
+            steps = self.floats(batch.steps, "steps")
+            surplus = self.floats(batch["reward"], "reward") / steps - self.reward_rate
             self.reward_rate.add_((weights * surplus).mean(), alpha=self.reward_rate_lr)
             metrics["reward_rate"] = self.reward_rate.clone()
         return metrics

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
+from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.networks import MLP, Network
@@ -88,10 +89,15 @@ class SAC(DeepAgent):
             torch.tensor(math.log(temperature), device=self.device),
             requires_grad=flag("learn_temperature", learn_temperature),
         )
-        self.critic_optimiser = Optimiser(self.critic.parameters(), lr, lr_half_life=lr_half_life)
+        self.critic_optimiser = Optimiser(
+            self.critic.parameters(), lr, owner=self, lr_half_life=lr_half_life
+        )
         # Adam treats each number alone, so the temperature can share the actor's step.
         self.actor_optimiser = Optimiser(
-            [*self.actor.parameters(), self.log_temperature], lr, lr_half_life=lr_half_life
+            [*self.actor.parameters(), self.log_temperature],
+            lr,
+            owner=self,
+            lr_half_life=lr_half_life,
         )
 
     def policy(self, obs: Any) -> tuple[Tensor, Tensor]:
@@ -101,7 +107,7 @@ class SAC(DeepAgent):
         return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
 
     def choose(self, obs: Any) -> np.ndarray:
-        mean, log_std = (each.cpu().numpy() for each in self.policy(obs))
+        mean, log_std = (as_array(each) for each in self.policy(obs))
         if not self.training:
             return np.tanh(mean)
         return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
@@ -115,17 +121,19 @@ class SAC(DeepAgent):
 
     def critic_loss(self, batch: Batch, next_value: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if next_value is None:  # without noise, the TD error is a fixed function of the row
-            noise = torch.zeros(len(batch.weights), self.actions.size, device=self.device)
+            noise = self.reward_rate.new_zeros(len(batch.weights), self.actions.size)
             next_value = self.next_value(batch["next_obs"], noise)
         reward, discount = self.reward_and_discount(batch)
-        twin_q = self.critic((batch["obs"], self.actions.from_env(batch["action"]))).squeeze(2)
-        return twin_critic_loss(twin_q, torch.addcmul(reward, discount, next_value), batch.weights)
+        taken = self.actions.from_env(batch["action"], self.float_dtype)
+        twin_q = self.critic((batch["obs"], taken)).squeeze(2)
+        target = torch.addcmul(reward, discount, next_value)
+        return twin_critic_loss(twin_q, target, self.weights_of(batch))
 
     def draw(self, batch_size: int) -> Tensor:
         return self.normal_noise(2, batch_size, self.actions.size)
 
     def learn(self, batch: Batch, drawn: Tensor) -> dict[str, Tensor]:
-        obs, weights = batch["obs"], batch.weights
+        obs, weights = batch["obs"], self.weights_of(batch)
         noise, next_noise = drawn.unbind()
 
         next_value = self.next_value(batch["next_obs"], next_noise)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
+from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.networks import MLP, Network
@@ -67,13 +68,17 @@ class TD3(DeepAgent):
         self.critic = self.build_twin_critics(network)
         self.target_actor = Target(self.actor)
         self.target_critic = Target(self.critic)
-        self.critic_optimiser = Optimiser(self.critic.parameters(), lr, lr_half_life=lr_half_life)
+        self.critic_optimiser = Optimiser(
+            self.critic.parameters(), lr, owner=self, lr_half_life=lr_half_life
+        )
         # The half-life counts updates, and the actor steps in only some of them.
         actor_half_life = None if lr_half_life is None else lr_half_life / self.policy_delay
-        self.actor_optimiser = Optimiser(self.actor.parameters(), lr, lr_half_life=actor_half_life)
+        self.actor_optimiser = Optimiser(
+            self.actor.parameters(), lr, owner=self, lr_half_life=actor_half_life
+        )
 
     def choose(self, obs: Any) -> np.ndarray:
-        action = self.actor(obs).tanh().cpu().numpy()
+        action = as_array(self.actor(obs).tanh())
         if not self.training:
             return action
         return action + self.rng.normal(0, self.exploration_noise, action.shape)
@@ -86,15 +91,16 @@ class TD3(DeepAgent):
                 next_action = smoothed_action(next_action, noise, self.target_noise_clip)
             next_twin_q = self.target_critic((next_obs, next_action)).squeeze(2)
         reward, discount = self.reward_and_discount(batch)
-        twin_q = self.critic((batch["obs"], self.actions.from_env(batch["action"]))).squeeze(2)
-        return clipped_double_q_loss(twin_q, reward, discount, next_twin_q, batch.weights)
+        taken = self.actions.from_env(batch["action"], self.float_dtype)
+        twin_q = self.critic((batch["obs"], taken)).squeeze(2)
+        return clipped_double_q_loss(twin_q, reward, discount, next_twin_q, self.weights_of(batch))
 
     def draw(self, batch_size: int) -> tuple[Tensor, bool]:
         noise = self.target_noise * self.normal_noise(batch_size, self.actions.size)
         return noise, self.updates % self.policy_delay == 0
 
     def learn(self, batch: Batch, drawn: tuple[Tensor, bool]) -> dict[str, Tensor]:
-        obs, weights = batch["obs"], batch.weights
+        obs, weights = batch["obs"], self.weights_of(batch)
         noise, actors_turn = drawn
         critic_loss, td_error = self.critic_loss(batch, noise)
         self.critic_optimiser.minimise(critic_loss)

@@ -1,11 +1,17 @@
 """Between the actions that networks use and those of the environment, which are the ones stored."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor
+
+from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.bounds import missing_bounds
+from rbtorch.agents.parts.inputs import per_row, whole
+from rbtorch.agents.parts.placement import sent_to
 
 
 class DiscreteActions:
@@ -29,7 +35,7 @@ class DiscreteActions:
 
     def from_env(self, actions: Tensor) -> Tensor:
         """Indices `[batch, 1]`, ready for `gather`."""
-        indices = actions.long().reshape(-1, 1)
+        indices = whole(per_row(actions, "action"), "a Discrete action").unsqueeze(1)
         return indices - self._start if self._start else indices
 
 
@@ -44,13 +50,20 @@ class BoxActions:
             )
         if not space.is_bounded():
             raise ValueError(f"{agent} needs finite action bounds, not {space}")
+        if np.any(missing_bounds(space)):
+            warnings.warn(
+                f"{agent} spreads its actions over the whole of {space}, whose bounds seem to "
+                "stand for none: give the action space the bounds that the task needs",
+                stacklevel=3,
+            )
         self.size = math.prod(space.shape)
         self._space = space
-        low, high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
-        self._centre, self._radius = (high + low) / 2, (high - low) / 2
-        self._centre_tensor = torch.tensor(self._centre.astype(space.dtype), device=device)
-        radius = np.where(self._radius > 0, self._radius, 1).astype(space.dtype)
-        self._radius_tensor = torch.tensor(radius, device=device)
+        # Halved first, since the sum or difference of two bounds can overflow.
+        low, high = (bound.astype(np.float64).ravel() / 2 for bound in (space.low, space.high))
+        self._centre, self._radius = high + low, high - low
+        self._near_overflow = bool(np.abs([low, high]).max(initial=0) > 1e300)
+        self._scales: dict[torch.device, tuple[Tensor, Tensor]] = {}
+        self._scale_on(device)  # ahead of torch.compile, which would trace it
 
     def random(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.uniform(-1, 1, (count, self.size))
@@ -59,9 +72,23 @@ class BoxActions:
         if math.isnan(units.sum()):
             raise FloatingPointError("the policy's action is NaN: try a lower learning rate")
         space = self._space
+        if self._near_overflow:
+            units = units.clip(-1 + 1e-7, 1 - 1e-7)
         actions = (self._centre + self._radius * units).reshape(-1, *space.shape)
         return np.minimum(np.maximum(actions, space.low), space.high).astype(space.dtype)
 
-    def from_env(self, actions: Tensor) -> Tensor:
-        flat = actions.reshape(-1, self.size)
-        return ((flat - self._centre_tensor) / self._radius_tensor).float()
+    def from_env(self, actions: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        if actions.numel() != len(actions) * self.size:
+            raise ValueError(f"actions of shape {list(actions.shape)} do not fit {self._space}")
+        centre, radius = self._scale_on(actions.device)
+        return speed.as_dtype((actions.reshape(-1, self.size) - centre) / radius, dtype)
+
+    def _scale_on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The centre of the bounds and their radius, which is never 0."""
+        if device not in self._scales:
+            centre, radius = (
+                each.astype(self._space.dtype) for each in (self._centre, self._radius)
+            )
+            radius[radius == 0] = 1
+            self._scales[device] = sent_to(device, centre), sent_to(device, radius)
+        return self._scales[device]

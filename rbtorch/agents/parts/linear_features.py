@@ -7,16 +7,23 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 
 from rbtorch._checks import whole_number
+from rbtorch.agents.parts.bounds import missing_bounds
+from rbtorch.agents.parts.inputs import per_row, whole
+from rbtorch.agents.parts.placement import Placed
 
 _DEFAULT_BINARY_FEATURES = 8
 _DEFAULT_MOST_TILES = 4096
 
 
-class Features(nn.Module):
+class Features(Placed):
     size: int
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.float_dtype = torch.float64
 
 
 class OneHot(Features):
@@ -33,7 +40,7 @@ class OneHot(Features):
         self.size = len(states)
 
     def forward(self, obs: Tensor) -> Tensor:
-        return (obs[:, None] == self.states).double()
+        return (_states(obs)[:, None] == self.states).to(self.float_dtype)
 
 
 class Table(Features):
@@ -59,7 +66,7 @@ class Table(Features):
         self.size = matrix.shape[1]
 
     def forward(self, obs: Tensor) -> Tensor:
-        return self.matrix[obs.long() - self.first_state]
+        return self.matrix[_states(obs) - self.first_state]
 
 
 class TileCoding(Features):
@@ -81,8 +88,8 @@ class TileCoding(Features):
     ) -> None:
         super().__init__()
         low, high = _low_and_high(space, bounds)
-        # Some environments write "no bound" as the largest float32.
-        unbounded = np.maximum(-low, high) > 1e30
+        spanned = space if bounds is None else spaces.Box(low, high, dtype=np.float64)
+        unbounded = np.logical_or(*missing_bounds(spanned)).ravel()
         low, high = np.where(unbounded, -1.0, low), np.where(unbounded, 1.0, high)
         components = len(low)
         # Shifts in the ratio 1, 3, 5, ... keep the grids from lining up along a diagonal.
@@ -117,7 +124,7 @@ class TileCoding(Features):
             self.register_buffer(name, torch.from_numpy(array))
 
     def forward(self, obs: Tensor) -> Tensor:
-        obs = obs.reshape(len(obs), -1).double()
+        obs = obs.reshape(len(obs), -1).to(self.float_dtype)
         if obs.isnan().any():
             raise FloatingPointError("an observation is NaN, so it lies in no tile")
         obs = torch.where(self.unbounded, obs.tanh(), obs)
@@ -180,6 +187,10 @@ def critic_features(
     raise ValueError(
         f"features for {type(space).__name__} observations must be {choices}, not {kind!r}"
     )
+
+
+def _states(obs: Tensor) -> Tensor:
+    return whole(per_row(obs, "obs"), "a Discrete observation")
 
 
 def _meets_assumption_4(matrix: np.ndarray) -> bool:

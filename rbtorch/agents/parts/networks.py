@@ -17,6 +17,8 @@ from torch import Tensor, nn
 
 from rbtorch._checks import whole_number
 from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.inputs import whole
+from rbtorch.agents.parts.placement import Placed
 
 Network = Callable[[Space, int], nn.Module]
 
@@ -47,9 +49,12 @@ class Encoder(nn.Module):
         self._paths = [path for path, _ in leaves]
 
     def forward(self, obs: Any) -> Tensor:
+        parts = speed.children(speed.children(self)["parts"]).values()
+        if self._paths == [()]:
+            [part] = parts
+            return speed.call(part, obs)
         features = []
-        parts, *_ = speed.children(self)
-        for path, part in zip(self._paths, speed.children(parts), strict=True):
+        for path, part in zip(self._paths, parts, strict=True):
             leaf = obs
             for key in path:
                 leaf = leaf[key]
@@ -73,8 +78,8 @@ class MLP(nn.Module):
         self.layers = _Layers(self.encoder.size, hidden, outputs, activation)
 
     def forward(self, obs: Any) -> Tensor:
-        encoder, layers, *_ = speed.children(self)
-        return speed.call(layers, speed.call(encoder, obs))
+        own = speed.children(self)
+        return speed.call(own["layers"], speed.call(own["encoder"], obs))
 
 
 class CNN(nn.Module):
@@ -151,19 +156,22 @@ class _Layers(nn.Module):
     def _adopt(self, layers: list[tuple[Tensor, Tensor]]) -> None:
         self.weights = nn.ParameterList([weight.detach() for weight, _ in layers])
         self.biases = nn.ParameterList([bias.detach() for _, bias in layers])
+        *self._hidden, self._last = map(str, range(len(layers)))
 
     def forward(self, x: Tensor) -> Tensor:
-        weights, biases = speed.children(self)
-        *hidden, last = zip(speed.parameters(weights), speed.parameters(biases), strict=True)
+        own = speed.children(self)
+        weights, biases = speed.entries(own["weights"]), speed.entries(own["biases"])
+        last = weights[self._last]
+        x = speed.as_dtype(x, last.dtype)
         affine: Callable[..., Tensor] = torch.addmm
-        if last[0].ndim == 3:
+        if last.ndim == 3:
             affine, x = torch.baddbmm, x.expand(2, -1, -1)
-        for weight, bias in hidden:
-            x = self._activation(affine(bias, x, weight))
-        return affine(last[1], x, last[0])
+        for layer in self._hidden:
+            x = self._activation(affine(biases[layer], x, weights[layer]))
+        return affine(biases[self._last], x, last)
 
 
-class _Flatten(nn.Module):
+class _Flatten(Placed):
     def __init__(self, space: spaces.Box | spaces.MultiBinary) -> None:
         super().__init__()
         self.size = math.prod(space.shape)
@@ -172,10 +180,10 @@ class _Flatten(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim != 2:
             x = x.reshape(-1, self.size)
-        return x / 255 if self._is_bytes else x.float()
+        return speed.as_dtype(x / 255 if self._is_bytes else x, self.float_dtype)
 
 
-class _OneHot(nn.Module):
+class _OneHot(Placed):
     values: Tensor
     columns: Tensor
 
@@ -189,13 +197,13 @@ class _OneHot(nn.Module):
         self.register_buffer("columns", torch.from_numpy(columns), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.reshape(len(x), -1).long()
+        x = whole(x.reshape(len(x), -1), "a Discrete or MultiDiscrete observation")
         if x.shape[1] > 1:
             x = x[:, self.columns]
-        return (x == self.values).float()
+        return (x == self.values).to(self.float_dtype)
 
 
-class _Convolutions(nn.Module):
+class _Convolutions(Placed):
     def __init__(
         self,
         space: spaces.Box,
@@ -221,7 +229,7 @@ class _Convolutions(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = _channels_first(x)
-        return self.layers(x / 255 if self._is_bytes else x.float()).flatten(1)
+        return self.layers((x / 255 if self._is_bytes else x).to(self.float_dtype)).flatten(1)
 
 
 def _channels_first(images: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from rbtorch._checks import number_in, positive_or_none
 from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.speed import BETA1, BETA2, EPSILON
 
-_BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8
+Tensors = list[Tensor]
 
 
 class Optimiser:
@@ -18,6 +19,7 @@ class Optimiser:
 
     For a small network, `torch.optim` spends longer on bookkeeping than on arithmetic. This calls
     the same fused kernel directly, and computes gradients for its own parameters alone.
+    It trains whichever tensors stand in their places in `owner`, wherever those have been moved.
     """
 
     def __init__(
@@ -25,6 +27,7 @@ class Optimiser:
         parameters: Iterable[Tensor],
         lr: float,
         *,
+        owner: nn.Module | None = None,
         method: str = "adam",
         lr_half_life: float | None = None,
         max_grad_norm: float | None = None,
@@ -35,84 +38,105 @@ class Optimiser:
         self.lr = number_in("a learning rate", lr, 0, torch.inf)
         self.lr_half_life = positive_or_none("lr_half_life", lr_half_life)
         self.max_grad_norm = positive_or_none("max_grad_norm", max_grad_norm)
-        self.parameters = tuple(each for each in parameters if each.requires_grad)
+        self._slots = speed.Slots([each for each in parameters if each.requires_grad], owner)
         if not self.parameters:
             raise ValueError("the network has no parameter to train")
-        for each in self.parameters:
-            each.data = each.data.clone()  # without gaps, since the fused kernel ignores strides
-        self._steps = torch.zeros((), device=self.parameters[0].device)
-        self._one = torch.ones_like(self._steps)
-        self._means = [torch.zeros_like(each) for each in self.parameters]
-        self._squares = [torch.zeros_like(each) for each in self.parameters]
+        self.steps = torch.zeros((), dtype=torch.int64)
+        self.means = [torch.zeros_like(each) for each in self.parameters]
+        self.squares = [torch.zeros_like(each) for each in self.parameters]
+        self._layout: list[tuple] = []
+        self.refit()
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self._slots.tensors()
+
+    def refit(self) -> list[Tensor]:
+        """Lay Adam's moments out as the parameters are laid out today, and return those."""
+        parameters = self._slots.tensors()
+        if _layout(parameters) != self._layout:
+            for each in parameters:
+                if each.stride() != torch.empty_like(each).stride():
+                    each.data = each.data.clone()  # without gaps, for the fused kernel
+            self.means = list(map(_laid_out_as, parameters, self.means))
+            self.squares = list(map(_laid_out_as, parameters, self.squares))
+            self.steps = self.steps.to(parameters[0].device)
+            self._one = parameters[0].new_ones(())
+            self._layout = _layout(parameters)
+        return parameters
 
     def gradients(self, loss: Tensor) -> list[Tensor]:
-        """The gradient for each parameter. No `.grad` is touched."""
-        found = speed.grad(loss, self.parameters, self._one)
-        return [
-            _laid_out_as(parameter, gradient)
-            for parameter, gradient in zip(self.parameters, found, strict=True)
-        ]
+        """The gradient for each parameter, and zeros for a frozen one. No `.grad` is touched."""
+        parameters = self.parameters
+        free = [each for each in parameters if each.requires_grad]
+        found = iter(speed.grad(loss, free, torch.ones_like(loss)) if free else ())
+        return [_laid_out_as(p, next(found) if p.requires_grad else None) for p in parameters]
 
     def minimise(self, loss: Tensor) -> None:
         """Take one step down the gradient of `loss`."""
-        gradients = self.gradients(loss)
+        compiling = torch.compiler.is_compiling()
+        parameters = self.parameters if compiling else self.refit()
+        means, squares = self.means, self.squares
+        if not all(free := [each.requires_grad for each in parameters]):
+            if not any(free):
+                return
+            parameters, means, squares = (
+                [each for each, keep in zip(tensors, free, strict=True) if keep]
+                for tensors in (parameters, means, squares)
+            )
+        found = speed.grad(loss, parameters, self._one)
+        gradients = [
+            each if each is not None and each.stride() == p.stride() else _laid_out_as(p, each)
+            for p, each in zip(parameters, found, strict=True)
+        ]
+        step = self._fused_step if self.method == "adam" and not compiling else self._plain_step
         with torch.no_grad():
-            if self.method == "adam" and not torch.compiler.is_compiling():
-                self._fused_step(gradients)
-            else:
-                self._plain_step(gradients)
+            step(parameters, gradients, means, squares)
 
-    def _plain_step(self, gradients: list[Tensor]) -> None:
+    def _plain_step(
+        self, parameters: Tensors, gradients: Tensors, means: Tensors, squares: Tensors
+    ) -> None:
         """The step in tensor arithmetic alone, which `torch.compile` can fuse by itself."""
-        lr = self._decayed_lr(self._steps)
-        steps = self._steps.add_(1)
+        lr = self.lr_after(self.steps)
+        steps = self.steps.add_(1)
         if self.max_grad_norm is not None:
             norm = torch.stack([each.square().sum() for each in gradients]).sum().sqrt()
             gradients = [each * (self.max_grad_norm / norm).clamp(max=1) for each in gradients]
         if self.method == "sgd":
-            for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.sub_(lr * gradient)
             return
-        step_size, square_scale = lr / (1 - _BETA1**steps), 1 / (1 - _BETA2**steps)
-        moments = zip(self.parameters, gradients, self._means, self._squares, strict=True)
+        step_size, square_scale = lr / (1 - BETA1**steps), 1 / (1 - BETA2**steps)
+        moments = zip(parameters, gradients, means, squares, strict=True)
         for parameter, gradient, mean, square in moments:
-            mean.lerp_(gradient, 1 - _BETA1)
-            square.lerp_(gradient * gradient, 1 - _BETA2)
-            parameter.sub_(step_size * mean / ((square_scale * square).sqrt() + _EPSILON))
+            mean.lerp_(gradient, 1 - BETA1)
+            square.lerp_(gradient * gradient, 1 - BETA2)
+            parameter.sub_(step_size * mean / ((square_scale * square).sqrt() + EPSILON))
 
-    def _fused_step(self, gradients: list[Tensor]) -> None:
-        steps = self._steps.item()
+    def _fused_step(
+        self, parameters: Tensors, gradients: Tensors, means: Tensors, squares: Tensors
+    ) -> None:
+        steps = self.steps.item()
         if self.max_grad_norm is not None:
             norm = speed.norm(gradients)
             if norm > self.max_grad_norm:
                 gradients = [each * (self.max_grad_norm / norm) for each in gradients]
-        speed.fused_adam(
-            self.parameters,
-            gradients,
-            self._means,
-            self._squares,
-            [],
-            [self._steps.fill_(steps + 1)] * len(gradients),
-            lr=self._decayed_lr(steps),
-            beta1=_BETA1,
-            beta2=_BETA2,
-            weight_decay=0.0,
-            eps=_EPSILON,
-            amsgrad=False,
-            maximize=False,
-        )
+        step = self.steps.fill_(steps + 1)
+        speed.adam(parameters, gradients, means, squares, step, self.lr_after(steps))
 
-    def _decayed_lr(self, steps: Any) -> Any:
+    def lr_after(self, steps: Any) -> Any:
         if self.lr_half_life is None:
             return self.lr
         return self.lr * 0.5 ** (steps / self.lr_half_life)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self._steps, "means": self._means, "squares": self._squares}
+        self.refit()
+        return {"steps": self.steps, "means": self.means, "squares": self.squares}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.refit()
         saved = [state["steps"], *state["means"], *state["squares"]]
-        for mine, theirs in zip([self._steps, *self._means, *self._squares], saved, strict=True):
+        for mine, theirs in zip([self.steps, *self.means, *self.squares], saved, strict=True):
             mine.copy_(theirs)
 
 
@@ -122,25 +146,25 @@ class Target(nn.Module):
     def __init__(self, source: nn.Module) -> None:
         super().__init__()
         self.network = copy.deepcopy(source).requires_grad_(False)
-        self._mine: list[Tensor] = list(self.network.parameters())
-        self._theirs: list[Tensor] = list(source.parameters())
-        self._buffer_pairs = list(zip(self.network.buffers(), source.buffers(), strict=True))
+        self._weights = [speed.Slots(each.parameters(), each) for each in (self.network, source)]
+        self._others = [speed.Slots(each.buffers(), each) for each in (self.network, source)]
 
     def forward(self, inputs: Any) -> Tensor:
-        [network] = speed.children(self)
-        return speed.call(network, inputs)
+        return speed.call(speed.children(self)["network"], inputs)
 
     def follow(self, tau: float) -> None:
         """Move the share `tau` of the way to the source; 1 copies it."""
         with torch.no_grad():
-            speed.lerp_each(self._mine, self._theirs, tau)
-            for mine, theirs in self._buffer_pairs:
+            speed.lerp_each(self._weights[0].tensors(), self._weights[1].tensors(), tau)
+            for mine, theirs in zip(*[each.tensors() for each in self._others], strict=True):
                 mine.copy_(theirs)
 
 
-def _laid_out_as(parameter: Tensor, gradient: Tensor | None) -> Tensor:
-    if gradient is None:
+def _layout(parameters: Tensors) -> list[tuple]:
+    return [(parameters[0].device,), *[(each.dtype, each.stride()) for each in parameters]]
+
+
+def _laid_out_as(parameter: Tensor, values: Tensor | None) -> Tensor:
+    if values is None or values.is_meta:
         return torch.zeros_like(parameter)
-    if gradient.stride() == parameter.stride():
-        return gradient
-    return torch.empty_like(parameter).copy_(gradient)
+    return torch.empty_like(parameter).copy_(values)

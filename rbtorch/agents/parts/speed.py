@@ -4,17 +4,20 @@ Each gives the result of the plain call that it stands for. The agents reach int
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.modules import module as _every_module
 
 #: Up to this width, a layer's time goes into calling torch more than into arithmetic.
 NARROW = 128
+#: Adam's constants, as in `torch.optim.Adam`.
+BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8
 
-fused_adam, lerp_each = torch._fused_adam_, torch._foreach_lerp_
+lerp_each = torch._foreach_lerp_
 
 
 class QuickCounters(nn.Module):
@@ -27,25 +30,93 @@ class QuickCounters(nn.Module):
             super().__setattr__(name, value)
 
 
-def children(module: nn.Module) -> Iterable[Any]:
-    return module._modules.values()
+class Slots:
+    """Some of a module's parameters or buffers, looked up afresh without a walk over the module.
+
+    `load_state_dict(assign=True)`, `functional_call` and `.to()` put other tensors in their place.
+    """
+
+    def __init__(self, tensors: Iterable[Tensor], owner: nn.Module | None) -> None:
+        homes = {
+            id(tensor): (table, name)
+            for module in (owner.modules() if owner is not None else ())
+            for table in (module._parameters, module._buffers)
+            for name, tensor in table.items()
+        }
+        self._slots: list[Any] = [(*homes.get(id(each), ({}, "")), each) for each in tensors]
+
+    def tensors(self) -> list[Tensor]:
+        # Pruning and parametrisations keep the same tensor under another name.
+        return [table.get(name, first) for table, name, first in self._slots]
 
 
-def parameters(module: nn.Module) -> Iterable[Any]:
-    return module._parameters.values()
+def children(module: nn.Module) -> Mapping[str, Any]:
+    return module._modules
+
+
+def entries(parameters: nn.ParameterList) -> Mapping[str, Any]:
+    """The entries under "0", "1" and so on."""
+    if type(parameters) is nn.ParameterList and not parameters._forward_pre_hooks:
+        return parameters._parameters
+    return {str(index): each for index, each in enumerate(parameters)}  # they are computed
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling the module does more than its `forward`."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or module._compiled_call_impl
+        or _every_module._global_forward_hooks
+        or _every_module._global_forward_pre_hooks
+        or _every_module._global_backward_hooks
+        or _every_module._global_backward_pre_hooks
+    )
 
 
 def call(module: nn.Module, inputs: Any) -> Tensor:
-    hooked = module._forward_hooks or module._forward_pre_hooks or module._backward_hooks
-    return module(inputs) if hooked or module._backward_pre_hooks else module.forward(inputs)
+    return module(inputs) if is_hooked(module) else module.forward(inputs)
 
 
-def grad(loss: Tensor, wrt: tuple[Tensor, ...], one: Tensor) -> Sequence[Tensor | None]:
+def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype is dtype else tensor.to(dtype)
+
+
+def adam(
+    parameters: list[Tensor],
+    gradients: list[Tensor],
+    means: list[Tensor],
+    squares: list[Tensor],
+    step: Tensor,
+    lr: float,
+) -> None:
+    """Adam's step number `step`, by torch's fused kernel, which ignores strides and autograd."""
+    steps = [step if step.is_cpu else step.float()] * len(gradients)
+    torch._fused_adam_(
+        parameters,
+        gradients,
+        means,
+        squares,
+        [],
+        steps,
+        lr=lr,
+        beta1=BETA1,
+        beta2=BETA2,
+        weight_decay=0.0,
+        eps=EPSILON,
+        amsgrad=False,
+        maximize=False,
+    )
+
+
+def grad(loss: Tensor, wrt: list[Tensor], one: Tensor) -> Sequence[Tensor | None]:
     """`autograd.grad` without its Python wrapper, which takes a third of the time."""
     if torch.compiler.is_compiling():
         return torch.autograd.grad(loss, wrt, allow_unused=True)
     engine = torch.autograd.Variable._execution_engine
-    return engine.run_backward((loss,), (one,), False, False, wrt, True, False)
+    return engine.run_backward((loss,), (one,), False, False, tuple(wrt), True, False)
 
 
 def norm(tensors: list[Tensor]) -> float:
