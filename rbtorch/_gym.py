@@ -16,6 +16,7 @@ from gymnasium.envs.registration import find_highest_version, load_env_creator, 
 
 #: The extra that brings each package that Gymnasium may ask for.
 _EXTRAS = {"mujoco": "mujoco", "box2d": "box2d", "opencv": "atari"}
+_SCALARS = (float, int, np.generic)
 
 
 def make(env_id: str, **kwargs: Any) -> gym.Env:
@@ -93,7 +94,7 @@ def _as_tuple(value: Any) -> Any:
 
 def scalar(value: Any, what: str) -> Any:
     """A reward or flag as one number, if it came in an array, list or tensor of one."""
-    if isinstance(value, float | int | np.generic):
+    if isinstance(value, _SCALARS):
         return value
     array = np.asarray(value.tolist() if hasattr(value, "detach") else value)
     if array.size != 1:

@@ -22,7 +22,6 @@ from rbtorch.training.loop import Trainer
 from rbtorch.training.messages import logging_to_file, one_line, write_report_or_warn
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.run_folder import RunFolder, write_json
-from rbtorch.training.sinks.console import ProgressDisplay
 from rbtorch.training.sinks.jsonl import JsonlSink
 from rbtorch.training.sinks.wandb import WandbSink
 
@@ -130,6 +129,9 @@ class Run:
         return f"{line} in {self.folder.path}"
 
     def _train(self, signals: DeferredSignals) -> None:
+        # Importing Rich draws from `random`, so it waits until the caller's stream is put away.
+        from rbtorch.training.sinks.console import ProgressDisplay
+
         trainer, steps = self.trainer, self.config.steps
         intervals = [self.log_every, self.eval_every, self.checkpoint_every, self.frozen_every]
         # Jobs of a sweep share one terminal, where their bars would overwrite each other.

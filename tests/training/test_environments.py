@@ -137,9 +137,10 @@ def test_state_that_cannot_be_saved_is_named(lab, caplog):
 def test_global_streams_follow_the_seed_alone_and_the_callers_come_back(lab, stream):
     overrides = f"{GAME} +env.kwargs.stream={stream} steps=40"
     np.random.seed(1)
+    np.random.randn()
     random.seed(1)
     plain = lab.train("plain", overrides)
-    assert np.random.rand() == np.random.RandomState(1).rand()
+    assert np.random.randn(2).tolist() == np.random.RandomState(1).randn(3)[1:].tolist()
     assert random.random() == random.Random(1).random()
     busy = lab.train("busy", f"{overrides} eval.every=9 monitor.enabled=true")
     assert lab.weights("plain") == lab.weights("busy")
