@@ -33,11 +33,13 @@ from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, checked_probes
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE, TheoryCheck
 from rbtorch.replay import TorchReplayBuffer
+from rbtorch.samplers import Adaptive
 
 _KEPT_FROZEN = 256
 _ROWS_A_QUICK_LOOK, _ROWS_A_FULL_LOOK = 128, 512
 _BUFFER_METRICS = (
     "fill",
+    "window",
     "mean_age",
     "age_in_updates",
     "fresh_td_ratio",
@@ -245,6 +247,7 @@ class ReplayMonitor:
         return {
             "capacity": buffer.capacity,
             "fill": len(buffer),
+            "window": buffer.sampler.window if isinstance(buffer.sampler, Adaptive) else None,
             "num_envs": buffer.num_envs,
             "sampler": repr(buffer.sampler),
             "batch_size": recent.batch_size,

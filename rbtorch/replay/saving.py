@@ -20,6 +20,7 @@ _BUILT_IN: dict[str, Any] = {
     each.__name__: each
     for each in (
         samplers.Uniform,
+        samplers.Adaptive,
         samplers.Recency,
         samplers.Combined,
         samplers.Reshuffle,

@@ -112,6 +112,9 @@ def _more_data(run: Run) -> tuple[str, str]:
     capacity, half_life = run.config["buffer"]["capacity"], run.config["sampler"].get("half_life")
     if isinstance(half_life, int | float) and _STEP * half_life < min(capacity, run.steps):
         return "a longer half-life", f"sampler.half_life={half_life:g},{_STEP * half_life:g}"
+    if (window := run.last("replay/window")) and window < min(capacity, run.steps):
+        floor = run.config["sampler"]["min_window"]
+        return "a longer window", f"sampler.min_window={floor},{_STEP * round(window)}"
     if capacity < run.steps:
         return "a larger capacity", f"buffer.capacity={capacity},{_STEP * capacity}"
     return "", ""

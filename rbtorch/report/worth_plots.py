@@ -9,7 +9,15 @@ from rbtorch.report.training_plots import STEPS, batch_size_level, with_gaps
 
 
 def worth_plots(run: Run) -> list[Plot | None]:
-    plots = worth_over_time, _noise_parts, _noise_scale, fresh_td_ratio, _error_by_age, _age
+    plots = (
+        worth_over_time,
+        _noise_parts,
+        _noise_scale,
+        fresh_td_ratio,
+        _error_by_age,
+        _age,
+        _window,
+    )
     return [plot(run) for plot in plots]
 
 
@@ -74,6 +82,11 @@ def _age(run: Run) -> Plot | None:
     note = "The updates between a row’s arrival and its use, on average over a batch."
     curve = run.curve("replay/age_in_updates")
     return _single(curve, "Age in updates", "updates", note, y_includes=(0,))
+
+
+def _window(run: Run) -> Plot | None:
+    note = "The newest rows that the Adaptive sampler drew from."
+    return _single(run.curve("replay/window"), "Window", "rows", note, y_includes=(0,))
 
 
 def _error_by_age(run: Run) -> Plot | None:

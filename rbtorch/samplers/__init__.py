@@ -1,5 +1,6 @@
 """Samplers choose the ages of a batch's rows. They never touch stored data."""
 
+from rbtorch.samplers.adaptive import Adaptive
 from rbtorch.samplers.base import Fill, Sampler
 from rbtorch.samplers.combined import Combined
 from rbtorch.samplers.prioritized import Prioritized
@@ -9,6 +10,7 @@ from rbtorch.samplers.stratified import Stratified
 from rbtorch.samplers.uniform import Uniform
 
 __all__ = [
+    "Adaptive",
     "Combined",
     "Fill",
     "Prioritized",

@@ -12,6 +12,7 @@ from rbtorch.agents.linear_ac import Parameters
 from rbtorch.agents.parts.linear_kernel import Model, Plan, Transitions, run_steps
 from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import TorchReplayBuffer
+from rbtorch.samplers import Adaptive
 
 # These change nothing on a task that never ends, so the kernel may go around them.
 _IDLE_WRAPPERS = (
@@ -35,7 +36,7 @@ def why_not_compiled(agent: Agent, env: gym.Env, buffer: TorchReplayBuffer) -> s
         env = env.env
     if buffer.num_envs != 1:
         return "there is more than one environment"
-    if not buffer.sampler.ignores_data:
+    if not buffer.sampler.ignores_data or isinstance(buffer.sampler, Adaptive):
         return f"the {type(buffer.sampler).__name__} sampler depends on the data"
     if buffer.n_step not in (None, 1) and buffer.gamma != 1:
         return "the buffer discounts its n-step returns"

@@ -12,9 +12,10 @@ import torch
 from numba.core.event import install_timer
 
 from rbtorch import diagnostics
+from rbtorch.agents import Agent
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
 from rbtorch.replay import TorchReplayBuffer
-from rbtorch.samplers import Prioritized
+from rbtorch.samplers import Adaptive, Prioritized
 from rbtorch.training.collector import Collector, VectorCollector
 from rbtorch.training.config.build import Seeds, make_agent, make_buffer
 from rbtorch.training.config.keys import Config
@@ -92,6 +93,8 @@ class Trainer:
     def _update(self) -> None:
         if self.updates % UPDATES_BETWEEN_FRESH_LOOKS == 0 and self._measures_critic:
             self.monitor.measure_fresh(self.agent.td_error)  # type: ignore[union-attr]
+        if self._adaptive:
+            self._adaptive.adapt(self.buffer, self.agent.td_error)
         batch = self.buffer.sample(self.config.batch_size)
         results = self.agent.update(batch)
         if not isinstance(results, dict):
@@ -139,6 +142,10 @@ class Trainer:
     def _use_buffer(self, buffer: TorchReplayBuffer) -> None:
         self.buffer = buffer
         self._prioritized = isinstance(buffer.sampler, Prioritized)
+        self._adaptive = buffer.sampler if isinstance(buffer.sampler, Adaptive) else None
+        if self._adaptive and type(self.agent).td_error is Agent.td_error:
+            name = type(self.agent).__name__
+            raise ValueError(f"the Adaptive sampler needs {name} to have a td_error method")
         self.monitor = diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
 
     def take_metrics(self, *, replay: bool) -> dict[str, float]:
@@ -156,6 +163,8 @@ class Trainer:
             mean = torch.cat([value.detach().reshape(-1) for value in values]).float().mean()
             metrics[f"agent/{name}"] = mean.item()
         self._latest_updates.clear()
+        if replay and self._adaptive:
+            metrics["replay/window"] = self._adaptive.window
         if replay and self.monitor is not None:
             metrics.update(self.monitor.metrics())
         return metrics

@@ -8,6 +8,7 @@ from stable_baselines3 import DQN, SAC, TD3
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+from rbtorch import samplers
 from rbtorch.integrations.sb3 import MonitorCallback, ReplayBuffer
 from rbtorch.integrations.sb3.critics import Critic
 
@@ -76,3 +77,13 @@ def test_the_callback_logs_the_figures_and_changes_nothing_that_is_learnt(algori
         "replay/fresh_td_ratio",
     }
     assert of_the_critic & set(log.values) == (set() if algorithm is TQC else of_the_critic)
+
+
+def test_the_callback_moves_an_adaptive_window_with_the_monitor_off():
+    sampler = samplers.Adaptive(min_window=50, target=50)
+    model, log = model_of(DQN, sampler=sampler, monitor=False), Collected()
+    model.set_logger(Logger(None, [log]))
+    model.learn(900, callback=MonitorCallback())
+    assert log.values["replay/window"] == model.replay_buffer.buffer.sampler.window < 200
+    with pytest.raises(ValueError, match="needs DQN, SAC or TD3, not TQC"):
+        model_of(TQC, sampler=sampler).learn(1, callback=MonitorCallback())

@@ -6,6 +6,7 @@ from rbtorch._checks import whole_number
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS, gradient_batches
 from rbtorch.integrations.sb3.buffer import ReplayBuffer
 from rbtorch.integrations.sb3.critics import Critic
+from rbtorch.samplers import Adaptive
 
 _IN_TABLES = ("/worth", "/fresh_td_ratio", "/effective_batch_size", "/mean_age")
 
@@ -14,6 +15,7 @@ class MonitorCallback(callbacks.BaseCallback):
     """Every `log_every` steps, records the monitor's metrics with SB3's logger.
 
     For DQN, SAC and TD3 it also measures the critic every `frozen_every` steps; 0 turns that off.
+    It moves the window of an `Adaptive` sampler too, with the monitor on or off.
     """
 
     def __init__(self, log_every: int = 1000, frozen_every: int = 5000) -> None:
@@ -23,13 +25,18 @@ class MonitorCallback(callbacks.BaseCallback):
 
     def _on_training_start(self) -> None:
         buffer = getattr(self.model, "replay_buffer", None)
-        if not isinstance(buffer, ReplayBuffer) or buffer.monitor is None:
+        sampler = buffer.buffer.sampler if isinstance(buffer, ReplayBuffer) else None
+        self._adaptive = sampler if isinstance(sampler, Adaptive) else None
+        if not isinstance(buffer, ReplayBuffer) or not (buffer.monitor or self._adaptive):
             raise ValueError(
                 "MonitorCallback needs replay_buffer_class=rbtorch.integrations.sb3.ReplayBuffer, "
                 "with its monitor on"
             )
-        self._monitor, self._logged_at = buffer.monitor, self.num_timesteps
-        self._critic = Critic.of(self.model) if self._frozen_every else None
+        self._buffer, self._logged_at = buffer, self.num_timesteps
+        self._critic = Critic.of(self.model)
+        if self._adaptive and self._critic is None:
+            name = type(self.model).__name__
+            raise ValueError(f"the Adaptive sampler needs DQN, SAC or TD3, not {name}")
         self._looked_at = self._updates_at_frozen = self.model._n_updates
         self._frozen_due = self.num_timesteps
 
@@ -40,9 +47,13 @@ class MonitorCallback(callbacks.BaseCallback):
 
     def _on_rollout_end(self) -> None:
         """New rows are stored and no update has seen them: the moment to look at fresh ones."""
-        if self._critic and self.model._n_updates >= self._looked_at + UPDATES_BETWEEN_FRESH_LOOKS:
-            self._looked_at = self.model._n_updates
-            self._monitor.measure_fresh(self._critic.td_error)
+        monitor, critic, updates = self._buffer.monitor, self._critic, self.model._n_updates
+        if critic and self._adaptive and updates:
+            self._adaptive.adapt(self._buffer.buffer, critic.td_error)
+        is_due = self._frozen_every and updates >= self._looked_at + UPDATES_BETWEEN_FRESH_LOOKS
+        if critic and monitor and is_due:
+            self._looked_at = updates
+            monitor.measure_fresh(critic.td_error)
 
     def _on_training_end(self) -> None:
         # As during a rollout, so that measuring moves no batch normalisation's statistics.
@@ -53,17 +64,21 @@ class MonitorCallback(callbacks.BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _record(self, with_frozen: bool) -> None:
-        self._logged_at = self.num_timesteps
+        self._logged_at, monitor = self.num_timesteps, self._buffer.monitor
+        if self._adaptive:
+            self.logger.record("replay/window", self._adaptive.window)
+        if monitor is None:
+            return
         updates = self.model._n_updates - self._updates_at_frozen
-        if self._critic and with_frozen and updates:
+        if self._critic and self._frozen_every and with_frozen and updates:
             self._frozen_due = self.num_timesteps + self._frozen_every
             self._updates_at_frozen += updates
-            self._monitor.measure_frozen(
+            monitor.measure_frozen(
                 td_error=self._critic.td_error,
                 gradient=self._critic.gradient,
                 gradient_batches=gradient_batches(updates),
             )
-        for key, value in self._monitor.metrics().items():
+        for key, value in monitor.metrics().items():
             # SB3's text tables cut long keys short, and fail when two then look alike.
             in_tables = key.endswith(_IN_TABLES) and len(key) < 40
             self.logger.record(key, value, exclude=None if in_tables else ("stdout", "log"))

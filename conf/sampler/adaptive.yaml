@@ -1,0 +1,3 @@
+_target_: rbtorch.samplers.Adaptive
+min_window: 10_000
+target: 0.9

@@ -1,0 +1,124 @@
+"""A window of the newest rows that finds its own length."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbtorch._checks import number_in, whole_number
+from rbtorch._jit import kernel
+from rbtorch._trees import as_array
+from rbtorch.samplers.base import Fill, SlotSampler
+from rbtorch.samplers.uniform import distinct_ages
+from rbtorch.theory import AgeDistribution, Draws
+
+_ROWS_BETWEEN_MOVES = 200
+#: Fresh rows are looked for among this many of the newest.
+_WATCHED = 1024
+_ROWS_COMPARED = 128
+_RATE, _SMOOTHING = 0.2, 0.1
+
+
+@dataclass(eq=False)
+class Adaptive(SlotSampler):
+    """Uniform over a window of the newest rows, which `adapt` moves by the fresh TD ratio.
+
+    The window starts as the whole buffer. It shrinks, to no fewer than `min_window` rows, while the
+    critic's error on fresh rows is under `target` times that on replayed ones, since its effort
+    then goes to states that the policy has left. No row is dropped, so it can grow back.
+    """
+
+    min_window: int = 10_000
+    target: float = 0.9
+
+    replacement = False
+
+    def __post_init__(self) -> None:
+        self.min_window = whole_number("min_window", self.min_window)
+        self.target = number_in("target", self.target, 0, 100, open_low=True)
+        self._limit = math.inf
+        self._usual_error = 0.0
+        self._moved_at = 0
+        self._drawn = np.full(_WATCHED, -1)
+
+    @property
+    def window(self) -> int:
+        """How many of the newest rows a batch is drawn from."""
+        return int(min(self._limit, self._fill.size))
+
+    def _width(self, size: int, batch_size: int) -> int:
+        return int(min(max(self._limit, batch_size), size))
+
+    def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
+        width = self._width(fill.size, batch_size)
+        ages = distinct_ages(rng.random(min(batch_size, width)), width)
+        _note_drawn(self._drawn, ages, fill.written)
+        return ages
+
+    def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
+        width = self._width(size, batch_size)
+        return AgeDistribution(Draws(0, width, min(batch_size, width), replacement=False))
+
+    def adapt(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
+        """Call this before each `sample`. It does its work once in 200 rows.
+
+        `td_error` takes a batch and gives each row's TD error, and must change no parameter.
+        """
+        if getattr(buffer, "sampler", None) is not self:
+            raise ValueError("adapt needs the buffer that this sampler serves")
+        fill = self._fill
+        if fill.written < self._moved_at + _ROWS_BETWEEN_MOVES:
+            return
+        # The newest rows' n-step windows are still short, and so are their errors.
+        stop = fill.written - ((buffer.n_step or 1) - 1) * buffer.num_envs
+        start = max(self._moved_at, fill.written - _WATCHED, fill.oldest)
+        self._moved_at, oldest = fill.written, fill.written - self.window
+        new = np.arange(start, stop)
+        fresh = new[self._drawn[new % _WATCHED] != new][-_ROWS_COMPARED:]
+        if fill.size <= self.min_window or not len(fresh):
+            return
+        replayed = np.linspace(oldest, max(start - 1, oldest), _ROWS_COMPARED).astype(np.int64)
+        errors = _sizes(td_error(buffer.get(np.concatenate([fresh, replayed]))), len(fresh))
+        self._move(errors[: len(fresh)].mean(), errors[len(fresh) :].mean())
+
+    def _move(self, fresh: float, replayed: float) -> None:
+        if not (math.isfinite(fresh) and 0 < replayed < math.inf):
+            return
+        usual = self._usual_error or replayed
+        self._usual_error = usual = float(usual + _SMOOTHING * (replayed - usual))
+        # A difference, since the ratio of two noisy means would lean to one side.
+        surplus = min(max((fresh - self.target * replayed) / usual, -1), 3)
+        limit = max(self.window * math.exp(_RATE * surplus), self.min_window)
+        self._limit = limit if limit < self._fill.size else math.inf
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            "limit": None if self._limit == math.inf else self._limit,
+            "usual_error": self._usual_error,
+            "moved_at": self._moved_at,
+            "drawn": self._drawn.copy(),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._limit = max(state["limit"] or math.inf, self.min_window)
+        self._usual_error, self._moved_at = state["usual_error"], state["moved_at"]
+        self._drawn = np.array(state["drawn"], np.int64).reshape(_WATCHED)
+
+
+def _sizes(errors: Any, fresh: int) -> np.ndarray:
+    rows = fresh + _ROWS_COMPARED
+    if errors is None or (errors := as_array(errors)).shape[:1] != (rows,):
+        given = "None" if errors is None else f"shape {errors.shape}"
+        raise ValueError(
+            f"Adaptive needs a td_error with a value for each of {rows} rows, not {given}"
+        )
+    return np.abs(errors.reshape(rows, -1)).mean(axis=1, dtype=float)
+
+
+@kernel()
+def _note_drawn(drawn: np.ndarray, ages: np.ndarray, written: int) -> None:
+    for age in ages:
+        if age < len(drawn):
+            drawn[(written - 1 - age) % len(drawn)] = written - 1 - age
