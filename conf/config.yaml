@@ -56,6 +56,7 @@ wandb:
 log_every: auto
 checkpoint_every: auto
 report: true
+pack: 1
 resume: null
 import_paths: []
 

@@ -28,7 +28,7 @@ examples:
   rbtorch train resume=RUN steps=2e6 hydra.run.dir=COPY
   rbtorch train -m buffer.capacity=100,1000 seed=0,1 hydra/launcher=joblib
   rbtorch train -m hydra/sweeper=optuna 'buffer.capacity=tag(log,int(interval(100,1e5)))'"""
-_OPTIONS = ("help", "multirun", "config-dir", "config-name", "cfg")
+_OPTIONS = ("help", "multirun", "config-dir", "config-name", "cfg", "like")
 
 
 def flags_as_overrides(argv: Sequence[str]) -> list[str]:
@@ -74,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-cn", "--config-name", metavar="NAME", default="config", help="another primary config"
     )
+    parser.add_argument("--like", metavar="RUN", help="start from that run's settings")
     parser.add_argument(
         "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and do not train"
     )
@@ -84,10 +85,13 @@ def run(args: argparse.Namespace) -> int:
     from rbtorch.cli.tables import print_run
     from rbtorch.sweeps.sweepers import our_sweeper_defaults
     from rbtorch.training.config.compose import open_app
+    from rbtorch.training.config.like_run import start_from
     from rbtorch.training.config.overrides import as_overrides
 
     overrides = as_overrides(args.overrides)
     with open_app(args.config_dir, args.config_name) as app, our_sweeper_defaults():
+        if args.like:
+            start_from(app, args.like, overrides)
         if args.cfg:
             print(config_as_yaml(app, overrides, args.cfg), end="")
         elif args.multirun or wants_sweep(app, overrides):

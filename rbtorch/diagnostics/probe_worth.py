@@ -19,11 +19,11 @@ def with_worth(recording: Recording, checks: dict[str, TheoryCheck]) -> dict[str
     if not len(recording.recent) or not len(recording.buffer):
         return stats
     ids, law = batch_law(recording)
-    history = None
+    history, reach = None, recording.buffer.written - ids[-len(law.shares)]
     for name, check in checks.items():
         # The theory uses a steady stream's whole length, and so is the more precise.
         worth = check.steady_worth
-        if worth is None or check.inputs.count < _AMPLE_BUFFER_LENGTHS * len(recording.buffer):
+        if worth is None or check.inputs.count < _AMPLE_BUFFER_LENGTHS * reach:
             values, rows = history = history or recording.history.read(ids)
             noise = batch_noise(values[:, recording.columns[name]], rows, law)
             # The theory takes any drift for noise, which would put its figure well below this one.

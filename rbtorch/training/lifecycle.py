@@ -103,6 +103,7 @@ class Run:
         if self.config.warmup >= self.config.steps:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
+        self.wandb_id = self.wandb.run_id
         try:
             self._train(signals)
         except (KeyboardInterrupt, SystemExit):

@@ -180,7 +180,8 @@ def _random_rollout(env: gym.Env, steps: int, seed: int) -> Iterator[Block]:
             # Copied before the step, since an environment may reuse its observation's array.
             row = map_leaves(lambda leaf: np.array(leaf)[None], {"obs": obs, "action": action})
             obs, reward, terminated, truncated, _ = env.step(action)
+            reward = _gym.scalar(reward, "the environment returned a reward")
             rows.append(row | {"reward": np.array([reward], float)})
-            if terminated or truncated:
+            if np.any(terminated) or np.any(truncated):
                 obs, _ = env.reset()
         yield join_rows(rows), None

@@ -41,6 +41,7 @@ _FREE_ON_RESUME = (
     "log_every",
     "checkpoint_every",
     "report",
+    "pack",
     "resume",
     "import_paths",
 )
@@ -153,6 +154,7 @@ class Config(_Section):
     log_every: Interval
     checkpoint_every: Interval
     report: bool
+    pack: Positive = 1
     resume: str | None
     import_paths: list[str]
 

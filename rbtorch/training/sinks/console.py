@@ -14,6 +14,7 @@ _SHOWN = {
     "train/episode_return": "episode return {:.5g}",
     "eval/return": "evaluation {:.5g}",
     "eval/average_reward": "average reward {:.4f}",
+    "replay/obs/worth": "batch worth {:,.0f}",
     "train/steps_per_second": "{:,.0f} steps/s",
 }
 

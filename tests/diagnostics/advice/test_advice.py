@@ -1,6 +1,7 @@
 """`advise` and its command: the promise holds on a fresh stream, for every kind of source."""
 
 import json
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -197,3 +198,19 @@ def test_advice_is_for_the_observations_or_else_the_slowest_signal(tmp_path, nam
     advice = advise(tmp_path / "data.npz")
     assert (advice.signal, advice.status) == (chosen, "ok")
     assert advice.capacity > 1500
+
+
+def test_an_environment_in_the_current_folder_with_rewards_in_arrays(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [each for each in sys.path if each])
+    (tmp_path / "advised_env.py").write_text(
+        "import gymnasium as gym\n"
+        "gym.register('Advised-v0', lambda: gym.wrappers.TransformReward(\n"
+        "    gym.make('Pendulum-v1'), lambda reward: [reward]), disable_env_checker=True)\n"
+    )
+    results = [
+        command(capsys, name, "--steps=300", "--json")[:2]
+        for name in ("advised_env:Advised-v0", "Pendulum-v1")
+    ]
+    assert results[0] == results[1]
+    assert results[0][0] == 0
