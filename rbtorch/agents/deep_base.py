@@ -18,6 +18,7 @@ from rbtorch.agents.base import Agent
 from rbtorch.agents.parts import inputs, speed
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
 from rbtorch.agents.parts.bounds import safe_to_sample
+from rbtorch.agents.parts.members import for_each_row
 from rbtorch.agents.parts.networks import Network, twins
 from rbtorch.agents.parts.optimiser import Optimiser
 from rbtorch.agents.parts.placement import seeded
@@ -30,13 +31,16 @@ class DeepAgent(speed.QuickCounters, Agent):
     """An agent with a neural critic. A subclass gives `choose`, `critic_loss` and `learn`.
 
     `update` hands the result of `draw` to `learn`, which is tensor arithmetic alone, so that
-    `torch_compile` can turn it into one piece of machine code.
+    `torch_compile` can turn it into one piece of machine code, and a pack can run it once for all
+    its members.
     """
 
     actions: DiscreteActions | BoxActions
     critic_optimiser: Optimiser
     #: The estimate of the reward per step; it stays 0 unless `average_reward`.
     reward_rate: Tensor
+    #: A method from `_proposals` to actions, which explores if `self.training`.
+    _explore_around: Callable[..., np.ndarray]
 
     def __init__(
         self,
@@ -62,6 +66,10 @@ class DeepAgent(speed.QuickCounters, Agent):
 
     def choose(self, obs: Any) -> np.ndarray:
         """Actions in the network's units for a batch of tensors; exploring if `self.training`."""
+        return self._explore_around(*self._proposals(obs))
+
+    def _proposals(self, obs: Any) -> tuple[np.ndarray, ...]:
+        """What the networks say of each row. A pack asks once for all its members."""
         raise NotImplementedError
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -77,6 +85,21 @@ class DeepAgent(speed.QuickCounters, Agent):
         return None
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
+        drawn = self._begin_update(batch)
+        if self._compiled_learn is None:
+            metrics = self.learn(batch, drawn)
+        else:
+            # Neither can be traced: making the steps on first use, and following moved parameters.
+            _ = batch.steps
+            for optimiser in self._optimisers().values():
+                if isinstance(optimiser, Optimiser):
+                    optimiser.refit()
+            metrics = self._compiled_learn(self, batch, drawn)
+        for name, value in self._finish_update().items():
+            metrics[name] = torch.scalar_tensor(value)
+        return metrics
+
+    def _begin_update(self, batch: Batch) -> Any:
         inputs.check_batch(batch)
         self.updates += 1
         if self._watch_for_termination and batch["terminated"].any():
@@ -84,20 +107,16 @@ class DeepAgent(speed.QuickCounters, Agent):
             warnings.warn(
                 "average_reward is for tasks that never end, and an episode terminated: "
                 "set env.continuing=true, or wrap the environment in rbtorch.envs.ContinuingTask",
-                stacklevel=2,
+                stacklevel=3,
             )
-        drawn = self.draw(batch.weights.shape[0])
-        if self._compiled_learn is None:
-            return self.learn(batch, drawn)
-        # Neither can be traced: making the steps on first use, and following moved parameters.
-        _ = batch.steps
-        for optimiser in self._optimisers().values():
-            if isinstance(optimiser, Optimiser):
-                optimiser.refit()
-        return self._compiled_learn(self, batch, drawn)
+        return self.draw(batch.weights.shape[0])
+
+    def _finish_update(self) -> dict[str, float]:
+        """Do what follows a schedule of the agent's own, and return more metrics."""
+        return {}
 
     def act(self, obs: Any) -> Any:
-        with torch.no_grad():
+        with speed.no_grad():
             chosen = self.choose(self.as_tensors(obs, add_axis=True))
         if self.training:
             self.steps += 1
@@ -109,12 +128,12 @@ class DeepAgent(speed.QuickCounters, Agent):
             return super().collect(obs, step, warmup)
         if warmup:
             return self.actions.to_env(self.actions.random(self.rng, self.count(obs))), {}
-        with torch.no_grad():
+        with speed.no_grad():
             return self.actions.to_env(self.choose(self.as_tensors(obs))), {}
 
     def td_error(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)
-        with torch.no_grad():
+        with speed.no_grad():
             return self.critic_loss(batch)[1]
 
     def gradient(self, batch: Batch) -> Tensor:
@@ -130,7 +149,8 @@ class DeepAgent(speed.QuickCounters, Agent):
         """
         reward, ended = self.floats(batch["reward"], "reward"), inputs.terminated(batch)
         if self.average_reward:
-            reward = reward - inputs.per_row(batch.steps, "steps") * self.reward_rate
+            rate = for_each_row(self.reward_rate, reward)
+            reward = reward - inputs.per_row(batch.steps, "steps") * rate
         if "discount" in batch:
             return reward, self.floats(batch["discount"], "discount").masked_fill(ended, 0)
         return reward, torch.full_like(reward, self.gamma).masked_fill_(ended, 0)
@@ -186,7 +206,7 @@ def _check_network(module: nn.Module, space: gym.Space, outputs: int, device: to
     """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
     two = batch_space(safe_to_sample(copy.deepcopy(space)), 2)
     two.seed(0)
-    with torch.no_grad():
+    with speed.no_grad():
         shape = tuple(module(inputs.as_tensors(space, two.sample(), device)).shape)
     if shape != (2, outputs):
         raise ValueError(

@@ -10,7 +10,9 @@ from torch import Tensor
 from rbtorch._checks import flag, number_in, positive_or_none, whole_number
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import DiscreteActions
+from rbtorch.agents.parts.members import by_member, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -30,7 +32,7 @@ def q_learning_loss(
         losses = 0.5 * (target - q).square()
     else:
         losses = torch.nn.functional.huber_loss(q, target, reduction="none", delta=huber)
-    return torch.dot(weights / q.shape[0], losses), target - q.detach()
+    return weighted_sum(weights / weights.shape[-1], losses), target - q.detach()
 
 
 def double_q_value(online_q: Tensor, target_q: Tensor) -> Tensor:
@@ -111,8 +113,10 @@ class DQN(DeepAgent):
         outputs = self.target_critic(obs) if target else self.critic(obs)
         return dueling_q(outputs) if self.dueling else outputs
 
-    def choose(self, obs: Any) -> np.ndarray:
-        chosen = as_array(self.q_values(obs)).argmax(1)
+    def _proposals(self, obs: Any) -> tuple[np.ndarray]:
+        return (as_array(self.q_values(obs)).argmax(1),)
+
+    def _explore_around(self, chosen: np.ndarray) -> np.ndarray:
         if self.training:
             epsilon = self.epsilon
             for env in range(len(chosen)):
@@ -128,7 +132,7 @@ class DQN(DeepAgent):
         return target_q.amax(1)
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
+        with speed.no_grad():
             next_value = self.next_value(batch["next_obs"])
         reward, discount = self.reward_and_discount(batch)
         taken = self.actions.from_env(batch["action"])
@@ -140,12 +144,12 @@ class DQN(DeepAgent):
         self.critic_optimiser.minimise(loss)
         metrics = {"td_error": td_error, "critic_loss": loss.detach()}
         if self.average_reward:
-            self.reward_rate.add_((batch.weights * td_error).mean(), alpha=self.reward_rate_lr)
+            surplus = (batch.weights * by_member(td_error, batch.weights)).mean(-1)
+            self.reward_rate.add_(surplus, alpha=self.reward_rate_lr)
             metrics["reward_rate"] = self.reward_rate.clone()
         return metrics
 
-    def update(self, batch: Batch) -> dict[str, Tensor]:
-        metrics = super().update(batch)
+    def _finish_update(self) -> dict[str, float]:
         if self.updates % self.target_every == 0:
             self.target_critic.follow(self.tau)
-        return {**metrics, "epsilon": torch.scalar_tensor(self.epsilon)}
+        return {"epsilon": self.epsilon}

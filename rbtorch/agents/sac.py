@@ -12,6 +12,7 @@ from rbtorch._checks import flag, number_in
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions
+from rbtorch.agents.parts.members import by_member, for_each_row, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -29,13 +30,15 @@ def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Ten
 
 def soft_value(twin_q: Tensor, log_prob: Tensor, temperature: Tensor) -> Tensor:
     """The lower of two critics `[2, batch]`, plus the entropy bonus."""
+    temperature = for_each_row(temperature, log_prob)
     return torch.addcmul(twin_q.min(0).values, temperature, log_prob, value=-1)
 
 
 def twin_critic_loss(twin_q: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean of δ² over both critics `[2, batch]`, and each row's mean δ."""
     errors = target - twin_q
-    return (weights * errors * errors).mean(), errors.detach().mean(0)
+    own = by_member(errors, weights)
+    return (weights * own * own).mean((0, -1)), errors.detach().mean(0)
 
 
 def temperature_loss(log_temperature: Tensor, entropy: Tensor, target_entropy: float) -> Tensor:
@@ -106,8 +109,10 @@ class SAC(DeepAgent):
         # hardtanh is a clamp whose gradient takes one call rather than five.
         return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
 
-    def choose(self, obs: Any) -> np.ndarray:
-        mean, log_std = (as_array(each) for each in self.policy(obs))
+    def _proposals(self, obs: Any) -> tuple[np.ndarray, ...]:
+        return tuple(map(as_array, self.policy(obs)))
+
+    def _explore_around(self, mean: np.ndarray, log_std: np.ndarray) -> np.ndarray:
         if not self.training:
             return np.tanh(mean)
         return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
@@ -135,6 +140,8 @@ class SAC(DeepAgent):
     def learn(self, batch: Batch, drawn: Tensor) -> dict[str, Tensor]:
         obs, weights = batch["obs"], self.weights_of(batch)
         noise, next_noise = drawn.unbind()
+        # Before any step, so that a pack can try again if one member's policy raises.
+        action, log_prob = squashed_gaussian(*self.policy(obs), noise)
 
         next_value = self.next_value(batch["next_obs"], next_noise)
         critic_loss, td_error = self.critic_loss(batch, next_value)
@@ -142,11 +149,10 @@ class SAC(DeepAgent):
         self.target_critic.follow(self.tau)
 
         temperature = self.log_temperature.detach().exp()
-        action, log_prob = squashed_gaussian(*self.policy(obs), noise)
         value = soft_value(self.critic((obs, action)).squeeze(2), log_prob, temperature)
-        shares = weights / weights.sum()
-        actor_loss = torch.dot(-shares, value)
-        entropy = -torch.dot(shares, log_prob.detach())
+        shares = weights / weights.sum(-1, keepdim=True)
+        actor_loss = weighted_sum(-shares, value)
+        entropy = -weighted_sum(shares, log_prob.detach())
         self.actor_optimiser.minimise(
             actor_loss + temperature_loss(self.log_temperature, entropy, self.target_entropy)
         )
@@ -159,6 +165,6 @@ class SAC(DeepAgent):
             "temperature": temperature,
         }
         if self.average_reward:
-            self.reward_rate.lerp_(torch.dot(shares, next_value), self.reward_rate_lr)
+            self.reward_rate.lerp_(weighted_sum(shares, next_value), self.reward_rate_lr)
             metrics["reward_rate"] = self.reward_rate.clone()
         return metrics

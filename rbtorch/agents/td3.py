@@ -12,6 +12,7 @@ from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions
+from rbtorch.agents.parts.members import by_member, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -27,7 +28,8 @@ def clipped_double_q_loss(
 ) -> tuple[Tensor, Tensor]:
     """Both critics `[2, batch]` chase the lower target: the weighted mean δ², and each row's δ."""
     errors = torch.addcmul(reward, discount, next_twin_q.amin(0)) - twin_q
-    return (weights * errors * errors).mean(), errors.detach().mean(0)
+    own = by_member(errors, weights)
+    return (weights * own * own).mean((0, -1)), errors.detach().mean(0)
 
 
 class TD3(DeepAgent):
@@ -77,8 +79,10 @@ class TD3(DeepAgent):
             self.actor.parameters(), lr, owner=self, lr_half_life=actor_half_life
         )
 
-    def choose(self, obs: Any) -> np.ndarray:
-        action = as_array(self.actor(obs).tanh())
+    def _proposals(self, obs: Any) -> tuple[np.ndarray]:
+        return (as_array(self.actor(obs).tanh()),)
+
+    def _explore_around(self, action: np.ndarray) -> np.ndarray:
         if not self.training:
             return action
         return action + self.rng.normal(0, self.exploration_noise, action.shape)
@@ -108,7 +112,7 @@ class TD3(DeepAgent):
 
         if actors_turn:
             first_q = self.critic((obs, self.actor(obs).tanh()))[0, :, 0]
-            actor_loss = -torch.dot(weights / weights.sum(), first_q)
+            actor_loss = -weighted_sum(weights / weights.sum(-1, keepdim=True), first_q)
             self.actor_optimiser.minimise(actor_loss)
             self.target_actor.follow(self.tau)
             self.target_critic.follow(self.tau)

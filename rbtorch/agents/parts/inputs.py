@@ -50,7 +50,7 @@ def check_batch(batch: Batch) -> None:
     if not hasattr(batch, "weights"):
         raise TypeError(
             f"an agent needs a Batch, not a {type(batch).__name__}, which has no importance "
-            "weights or n-step lengths: change a sampled batch in place, as in batch['obs'] = ..., "
+            "weights or n-step lengths: use batch.to(device), batch.copy() or batch | {...}, "
             "or give rows of your own as rbtorch.replay.Batch(fields)"
         )
     if batch.weights.ndim != 1:

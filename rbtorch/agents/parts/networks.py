@@ -8,7 +8,7 @@ built on `Tuple((observation_space, Box(-1, 1)))`.
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -122,6 +122,30 @@ def twins(first: nn.Module, second: nn.Module) -> nn.Module:
         first.layers.stack_with(second.layers)
         return first
     return nn.Sequential(first.encoder, _Pair([first.layers, second.layers]))
+
+
+class Dense(NamedTuple):
+    encoder: Encoder
+    activation: Callable[[Tensor], Tensor]
+    #: Each layer's weight and bias. Wide twins are two towers; narrow ones lead with an axis of 2.
+    towers: list[list[tuple[Tensor, Tensor]]]
+
+
+def dense_parts(network: Any) -> Dense | None:
+    """What an `MLP`, or twins of them, is made of. None for any other network."""
+    encoder: Any
+    towers: Any
+    if type(network) is MLP:
+        encoder, towers = network.encoder, [network.layers]
+    elif type(network) is nn.Sequential and list(map(type, network)) == [Encoder, _Pair]:
+        encoder, towers = network
+    else:
+        return None
+    plain = (MLP, Encoder, _Flatten, _OneHot, _Layers, _Pair, nn.ModuleList, nn.ParameterList)
+    if any(type(each) not in plain for child in network.children() for each in child.modules()):
+        return None
+    layers = [list(zip(each.weights, each.biases, strict=True)) for each in towers]
+    return Dense(encoder, towers[0]._activation, layers)
 
 
 class _Pair(nn.ModuleList):

@@ -90,7 +90,7 @@ class Optimiser:
             for p, each in zip(parameters, found, strict=True)
         ]
         step = self._fused_step if self.method == "adam" and not compiling else self._plain_step
-        with torch.no_grad():
+        with speed.no_grad():
             step(parameters, gradients, means, squares)
 
     def _plain_step(
@@ -149,12 +149,17 @@ class Target(nn.Module):
         self._weights = [speed.Slots(each.parameters(), each) for each in (self.network, source)]
         self._others = [speed.Slots(each.buffers(), each) for each in (self.network, source)]
 
+    @property
+    def followed(self) -> Tensors:
+        """The source's parameters."""
+        return self._weights[1].tensors()
+
     def forward(self, inputs: Any) -> Tensor:
         return speed.call(speed.children(self)["network"], inputs)
 
     def follow(self, tau: float) -> None:
         """Move the share `tau` of the way to the source; 1 copies it."""
-        with torch.no_grad():
+        with speed.no_grad():
             speed.lerp_each(self._weights[0].tensors(), self._weights[1].tensors(), tau)
             for mine, theirs in zip(*[each.tensors() for each in self._others], strict=True):
                 mine.copy_(theirs)

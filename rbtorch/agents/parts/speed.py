@@ -5,6 +5,7 @@ Each gives the result of the plain call that it stands for. The agents reach int
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,16 @@ class Slots:
             for table in (module._parameters, module._buffers)
             for name, tensor in table.items()
         }
-        self._slots: list[Any] = [(*homes.get(id(each), ({}, "")), each) for each in tensors]
+        self._first = list(tensors)
+        slots: list[Any] = [homes.get(id(each), ({}, "")) for each in self._first]
+        self._tables, self._names = [table for table, _ in slots], [name for _, name in slots]
 
     def tensors(self) -> list[Tensor]:
-        # Pruning and parametrisations keep the same tensor under another name.
-        return [table.get(name, first) for table, name, first in self._slots]
+        # Pruning and parametrisations keep the same tensor under another name, hence the default.
+        return list(map(dict.get, self._tables, self._names, self._first))
+
+    def addresses(self) -> list[int]:
+        return list(map(Tensor.data_ptr, self.tensors()))
 
 
 def children(module: nn.Module) -> Mapping[str, Any]:
@@ -126,6 +132,29 @@ def norm(tensors: list[Tensor]) -> float:
 def laid_out_for_blas(weight: Tensor) -> Tensor:
     """The same [inputs, outputs] matrix, stored by columns if its rows are too short for BLAS."""
     return weight.T.contiguous().T if len(weight) > NARROW and 1 < weight.shape[1] <= 8 else weight
+
+
+def stacked_affine(bias: Tensor, x: Tensor, weight: Tensor) -> Tensor:
+    """`baddbmm`, transposed if the result's rows are too short for BLAS and no gradient is due."""
+    if weight.shape[2] <= 8 < x.shape[1] and not torch.is_grad_enabled():
+        return torch.baddbmm(bias.mT, weight.mT, x.mT).mT
+    return torch.baddbmm(bias, x, weight)
+
+
+class _NoGrad:
+    __slots__ = ("_before",)
+
+    def __enter__(self) -> None:
+        self._before = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)
+
+    def __exit__(self, *_: object) -> None:
+        torch._C._set_grad_enabled(self._before)
+
+
+def no_grad() -> AbstractContextManager[None]:
+    """`torch.no_grad()`, in a third of the time."""
+    return torch.no_grad() if torch.compiler.is_dynamo_compiling() else _NoGrad()
 
 
 def compiled(learn: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[str, Tensor]]:

@@ -1,0 +1,146 @@
+"""One agent that stands for several: it runs the algorithm's own code on all their rows."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rbtorch._trees import join_rows
+from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.pack_rules import shared_settings
+from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.inputs import per_row
+from rbtorch.agents.parts.networks import dense_parts
+from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.stacked import (
+    Block,
+    StackedNetwork,
+    StackedOptimiser,
+    StackedTarget,
+    Turn,
+)
+from rbtorch.replay import Batch
+
+#: "td_error" is a tensor. The scalars are floats, which cost less to hand out.
+Metrics = dict[str, Any]
+
+_FIELDS = ("obs", "action", "reward", "next_obs", "terminated")
+
+
+class _JointBatch(dict[str, Any]):
+    weights: Tensor  # [members, rows]
+    steps: Tensor
+
+
+class Stack:
+    """Moves the agents' tensors into stacks. Each call takes inputs of one size, by member.
+
+    The place of a member that gives no input is filled with another's, and its result is dropped.
+    """
+
+    def __init__(self, agents: Sequence[DeepAgent]) -> None:
+        if len(agents) == 1:  # torch has other kernels for a stack of one, which round otherwise
+            agents = [*agents, copy.deepcopy(agents[0])]
+        self._size, self.turn = len(agents), Turn()
+        self._joint = object.__new__(type(agents[0]))
+        nn.Module.__init__(self._joint)
+        vars(self._joint).update(shared_settings(agents[0]), **self._stack_parts(agents))
+        del self._joint.training
+        everyone = nn.ModuleList(agents)
+        rates = [agent.reward_rate for agent in agents]
+        self._slots = speed.Slots([*everyone.parameters(), *rates], everyone)
+        self._addresses = self._slots.addresses()
+
+    def _stack_parts(self, agents: Sequence[DeepAgent]) -> dict[str, Any]:
+        first = agents[0]
+        parts: dict[str, Any] = {}
+        # Both by the id of the first member's tensor.
+        stack_of: dict[int, Tensor] = {}
+        block_of: dict[int, Block] = {}
+        for name, own in vars(first).items():
+            if isinstance(own, Optimiser):
+                parts[name] = StackedOptimiser([vars(agent)[name] for agent in agents], self.turn)
+                stack_of.update(zip(map(id, own.parameters), parts[name].parameters, strict=True))
+                block_of[id(own.parameters[0])] = parts[name].weights
+
+        def stack_the_rest(members: list[list[Tensor]]) -> Block:
+            rest = [i for i, each in enumerate(members[0]) if id(each) not in stack_of]
+            block = Block([[tensors[i] for i in rest] for tensors in members])
+            stack_of.update(zip([id(members[0][i]) for i in rest], block.stacks, strict=True))
+            return block
+
+        for name, module in first.named_children():
+            dense = dense_parts(module.network if isinstance(module, Target) else module)
+            assert dense is not None
+            if isinstance(module, Target):
+                mine = stack_the_rest([list(getattr(a, name).parameters()) for a in agents])
+                source = block_of[id(module.followed[0])]
+                parts[name] = StackedTarget(dense, stack_of, mine, source, self.turn)
+            else:
+                parts[name] = StackedNetwork(dense, stack_of)
+        scalars = [
+            dict(a.named_parameters(recurse=False), reward_rate=a.reward_rate) for a in agents
+        ]
+        self._scalars = stack_the_rest([list(each.values()) for each in scalars]).matrix
+        return parts | {name: stack_of[id(each)] for name, each in scalars[0].items()}
+
+    def is_current(self) -> bool:
+        """False once a member's tensors have moved out, as with `.to()` or to another stack."""
+        return self._slots.addresses() == self._addresses
+
+    def propose(self, obs: dict[int, Any]) -> list[tuple[np.ndarray, ...]]:
+        """What `_proposals` gives for each member's observations."""
+        joint = self._joint
+        with speed.no_grad():
+            found = joint._proposals(joint.as_tensors(join_rows(self._filled(obs))))
+        split = list(zip(*(a.reshape(self._size, -1, *a.shape[1:]) for a in found), strict=True))
+        return [split[member] for member in obs]
+
+    def learn(self, given: dict[int, tuple[Batch, Any]]) -> list[Metrics]:
+        """What `learn` gives for each member's batch and draw."""
+        self.turn.members = list(given)
+        batches, draws = zip(*self._filled(given), strict=True)
+        batch, drawn = self._join_batches(batches), _join(draws, axis=-2)
+        resting = [member for member in range(self._size) if member not in given]
+        kept = self._scalars[resting] if resting else None
+        metrics = self._joint.learn(batch, drawn)
+        if kept is not None:
+            self._scalars[resting] = kept
+        errors = metrics.pop("td_error").view(self._size, -1).unbind()
+        results: list[Metrics] = [{"td_error": errors[member]} for member in given]
+        for name, values in metrics.items():
+            numbers = values.tolist()
+            for member, own in zip(given, results, strict=True):
+                own[name] = numbers[member]
+        return results
+
+    def _filled(self, given: dict[int, Any]) -> list[Any]:
+        filler = next(iter(given.values()))
+        return [given.get(member, filler) for member in range(self._size)]
+
+    def _join_batches(self, batches: Sequence[Batch]) -> Any:
+        joint = self._joint
+        batch = _JointBatch({name: _join([each[name] for each in batches]) for name in _FIELDS})
+        batch.weights = torch.stack([each.weights for each in batches])
+        if any("discount" in each for each in batches):
+            gamma = torch.full_like(batches[0].weights, joint.gamma, dtype=joint.float_dtype)
+            discounts = [per_row(each.get("discount", gamma), "discount") for each in batches]
+            batch["discount"] = torch.cat(discounts)
+        if joint.average_reward:
+            batch.steps = torch.cat([each.steps for each in batches])
+        return batch
+
+
+def _join(parts: Sequence[Any], axis: int = 0) -> Any:
+    """Nests of tensors end to end. Whatever else they hold is the same in all."""
+    first = parts[0]
+    if isinstance(first, Tensor):
+        return torch.cat(list(parts), axis)
+    if isinstance(first, Mapping):
+        return {key: _join([part[key] for part in parts], axis) for key in first}
+    if isinstance(first, tuple | list):
+        return tuple(_join(branches, axis) for branches in zip(*parts, strict=True))
+    return first
