@@ -105,6 +105,8 @@ class Run:
         stats = (self.summary.get("replay") or {}).get(self.main_probe)
         # A run of the first release has only the other two, which mean the same where they exist.
         for name in ("worth", "effective_batch_size", "predicted_effective_batch_size"):
+            if stats and "worth" in stats and name != "worth":
+                break
             if stats and stats.get(name) is not None:
                 return stats[name], *stats.get(f"{name}_interval", [math.nan] * 2)
             if not stats and (logged := self.estimate(f"replay/{self.main_probe}/{name}")):

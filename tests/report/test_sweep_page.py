@@ -27,6 +27,7 @@ class FakeSweep:
             return
         folder.mkdir()
         obs = {"status": "ok", "effective_batch_size": worth, "predicted_effective_batch_size": 9.0}
+        obs["worth"] = worth
         summary = {"status": status, "error": error, "eval_return": score, "replay": {"obs": obs}}
         (folder / "summary.json").write_text(json.dumps({"format_version": 1, **summary}))
         config = {"env": {"id": env, "kwargs": {}, "wrappers": []}}

@@ -17,6 +17,7 @@ from rbtorch._run_files import RunFiles, read_json
 from rbtorch._trees import join_rows, leaves, map_leaves, row_count
 from rbtorch.diagnostics.advice.array_files import named_series, read_arrays
 from rbtorch.diagnostics.advice.capacity import Advice, Evidence, advice_from
+from rbtorch.diagnostics.advice.csv_files import read_csv
 from rbtorch.diagnostics.estimators.moments import Series
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
 from rbtorch.diagnostics.probes import Components, default_fields
@@ -28,8 +29,11 @@ from rbtorch.samplers import Uniform
 Block = tuple[dict[str, Any], np.ndarray | None]
 
 _BLOCK_ROWS = 1024
-_FILE_SUFFIXES = (".npy", ".npz", ".safetensors", ".json", ".csv", ".txt")
-_SOURCES = "a Gymnasium id, a run folder, a saved buffer, or a .npy or .npz file"
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_FILE_SUFFIXES = (".npy", ".npz", ".safetensors", ".json", *_TABLE_SUFFIXES)
+_SOURCES = (
+    "a Gymnasium id, a run folder, a saved buffer, a Minari dataset, or a .npy, .npz or .csv file"
+)
 
 
 def advise(
@@ -116,7 +120,7 @@ def _array_evidence(name: str, values: np.ndarray, batch_size: int) -> Evidence:
 
 
 def _read_file(path: Path, signal: str | None) -> dict[str, np.ndarray] | TorchReplayBuffer:
-    """The file's content says what it is, whatever its name."""
+    """But for a table of text, the file's content says what it is, whatever its name."""
     with path.open("rb") as file:
         start = file.read(9)
     if not start:
@@ -125,6 +129,11 @@ def _read_file(path: Path, signal: str | None) -> dict[str, np.ndarray] | TorchR
         return read_arrays(path, signal)
     if start[4:] == b"\0\0\0\0{":  # the length of a safetensors header, and its first character
         return TorchReplayBuffer.load(path, sampler=Uniform())
+    if path.suffix.lower() in _TABLE_SUFFIXES:
+        try:
+            return named_series(read_csv(path, signal), signal)
+        except ValueError as error:
+            raise ValueError(f"cannot use {path}: {error}") from None
     raise ValueError(f"{path} is not {_SOURCES}: save a series with numpy.save, with time first")
 
 
