@@ -1,10 +1,12 @@
 """Each probe's worth: from the theory where that holds, and from differences everywhere else."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rbtorch.diagnostics.batch_law import batch_law
+from rbtorch.diagnostics.estimators.intervals import Estimate
 from rbtorch.diagnostics.estimators.worth import batch_noise
 from rbtorch.diagnostics.probe_stats import ProbeStats
 from rbtorch.diagnostics.recording import Recording
@@ -21,19 +23,27 @@ def with_worth(recording: Recording, checks: dict[str, TheoryCheck]) -> dict[str
     ids, law = batch_law(recording)
     history, reach = None, recording.buffer.written - ids[-len(law.shares)]
     for name, check in checks.items():
-        # The theory uses a steady stream's whole length, and so is the more precise.
-        worth = check.steady_worth
-        if worth is None or check.inputs.count < _AMPLE_BUFFER_LENGTHS * reach:
+        worth, sampling = check.steady_worth, law.noise_weights.sum()
+        if worth is None or not check.is_long:
             values, rows = history = history or recording.history.read(ids)
             noise = batch_noise(values[:, recording.columns[name]], rows, law)
-            # The theory takes any drift for noise, which would put its figure well below this one.
-            if worth is None or worth.value**2 < noise.worth.value * noise.worth.low:
-                worth = noise.worth
-            sampling = noise.sampling
-        else:
-            sampling = law.noise_weights.sum()
+            is_ample = check.inputs.count >= _AMPLE_BUFFER_LENGTHS * reach
+            worth, sampling = _the_better(worth, noise.worth, is_ample), noise.sampling
         share = float(np.clip((1 - sampling * worth.value) / max(1 - sampling, 1e-9), 0, 1))
         stats[name] = replace(
             check.stats, worth=worth.value, worth_interval=worth.interval, data_noise=share
         )
     return stats
+
+
+def _the_better(steady: Estimate | None, by_differences: Estimate, is_ample: bool) -> Estimate:
+    """The theory's figure uses a steady stream's whole length, and so is the more precise.
+
+    But a stream may only look steady, so it must agree with the differences, whose interval stays.
+    """
+    value, low, high = by_differences
+    if steady is None or math.isnan(value):
+        return steady or by_differences
+    # The theory takes any drift for noise, which lowers its figure.
+    agrees = (low if is_ample else math.sqrt(value * low)) <= steady.value <= high
+    return Estimate(steady.value if agrees else value, low, high)

@@ -52,7 +52,7 @@ class TheoryCheck:
         )
         self.inputs = self.stream.window
         self.outputs = Window(recording.outputs[name], self.inputs.first_segment)
-        self._is_long = has_settled and self.inputs.count >= self._wanted_rows
+        self.is_long = has_settled and self.inputs.count >= self._wanted_rows
         self._is_steady = self.stream.status == "ok"
 
         self.measured = self.predicted = Estimate()
@@ -61,11 +61,11 @@ class TheoryCheck:
         #: The `C_Z` behind the prediction, on the grid of lags.
         self.input_correlation: np.ndarray | None = None
         if correlation := self.stream.correlation:
-            self.input_correlation = correlation.raw if self._is_long else correlation.values
+            self.input_correlation = correlation.raw if self.is_long else correlation.values
             if self.outputs.count > 1:
                 self.measured = self._measure(correlation.variance_of_mean)
             if weights is not None:
-                self.predicted = correlation.effective_batch_size(weights, every_lag=self._is_long)
+                self.predicted = correlation.effective_batch_size(weights, every_lag=self.is_long)
                 if self.inputs.count < len(buffer):
                     oldest = series.end - len(buffer)
                     self._stored = Window(series, series.segments_until(oldest + 1) - 1)
@@ -108,7 +108,7 @@ class TheoryCheck:
     def _has_enough_batches(self) -> bool:
         """Whether batches were drawn throughout enough buffer lengths."""
         drawn = np.flatnonzero(self.outputs.moments[:, COUNT, 0])
-        if not self._is_long or self.outputs.count < _MIN_BATCHES or len(drawn) < _GROUPS:
+        if not self.is_long or self.outputs.count < _MIN_BATCHES or len(drawn) < _GROUPS:
             return False
         spanned = (drawn[-1] - drawn[0] + 1) * self.outputs.series.bin_width
         return bool(spanned >= self._wanted_rows)
@@ -180,7 +180,7 @@ class TheoryCheck:
                 if self._stored:
                     held += f" if all were like the last {self.inputs.count:,}, which are steady"
             faults["filling"] = f"{held}. {needed}"
-        elif not self._is_long and stream.drifted_earlier and self._had_time():
+        elif not self.is_long and stream.drifted_earlier and self._had_time():
             faults.setdefault(
                 "drifting", f"Only the last {self.inputs.count:,} rows are steady. {needed}"
             )

@@ -60,7 +60,7 @@ def _decode(data: bytes) -> str:
 
 
 def _lines(text: str, delimiter: str, most: int | None = None) -> list[Line]:
-    """The lines that hold anything. A comment above the numbers is kept, as it may be the header."""
+    """The lines that hold anything. Comments above the numbers stay: one may be the header."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     lines: list[Line] = []
     has_numbers = False
@@ -85,7 +85,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _fit(text: str, delimiter: str) -> tuple[bool, float]:
-    """How well a delimiter suits: lines of one length, and cells that are numbers."""
+    """How well it suits: lines of one length, and cells that are numbers."""
     try:
         lines = [cells for _, cells in _lines(text[: 2**20], delimiter, _LINES_TO_JUDGE_BY)]
     except csv.Error:
