@@ -6,11 +6,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rbtorch import samplers, theory
     from rbtorch.diagnostics import ReplayMonitor
-    from rbtorch.replay import Batch, TorchReplayBuffer
+    from rbtorch.replay import Batch, Hindsight, Mixture, TorchReplayBuffer, prefetch
 
-__all__ = ["Batch", "ReplayMonitor", "TorchReplayBuffer", "samplers", "theory"]
+__all__ = [
+    "Batch",
+    "Hindsight",
+    "Mixture",
+    "ReplayMonitor",
+    "TorchReplayBuffer",
+    "prefetch",
+    "samplers",
+    "theory",
+]
 
-_HOMES = {"Batch": "replay", "TorchReplayBuffer": "replay", "ReplayMonitor": "diagnostics"}
+_HOMES = dict.fromkeys(["Batch", "Hindsight", "Mixture", "TorchReplayBuffer", "prefetch"], "replay")
+_HOMES["ReplayMonitor"] = "diagnostics"
 
 
 def __getattr__(name: str) -> Any:

@@ -35,9 +35,6 @@ class LazyArray:
             return np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
         return self.read(start, stop)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return np.asarray, (self[:],)
-
 
 def chunks(start: int, stop: int, row_bytes: int) -> Iterator[slice]:
     """Cut a range of rows into pieces of bounded size."""

@@ -30,7 +30,7 @@ class Batch(dict[str, Any]):
     """
 
     _ids: np.ndarray
-    _newest_id: int
+    _newest_id: int | np.ndarray
     _device: torch.device
     _weights: np.ndarray | None = None
     _steps: np.ndarray | None = None
@@ -129,7 +129,9 @@ class Batch(dict[str, Any]):
         return tensor if self._device.type == "cpu" else tensor.to(self._device)
 
 
-def drawn(fields: Iterable[Any], ids: np.ndarray, newest_id: int, device: torch.device) -> Batch:
+def drawn(
+    fields: Iterable[Any], ids: np.ndarray, newest_id: int | np.ndarray, device: torch.device
+) -> Batch:
     batch = dict.__new__(Batch)
     batch.update(fields)
     batch._ids, batch._newest_id, batch._device = ids, newest_id, device
@@ -138,6 +140,8 @@ def drawn(fields: Iterable[Any], ids: np.ndarray, newest_id: int, device: torch.
 
 def watch_for_rebuilds(batch: Batch, source: Any) -> None:
     """Let a `Batch` made of this one's fields find its attributes, or say that it has lost them."""
+    if batch._weights is None and batch._steps is None and batch._mask is None:
+        return
     given = [
         name for name in ("weights", "steps", "mask") if vars(batch).get(f"_{name}") is not None
     ]

@@ -1,8 +1,10 @@
 """The replay buffer."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from copy import copy
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from torch.utils.data import get_worker_info
@@ -10,13 +12,16 @@ from torch.utils.data import get_worker_info
 from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
 from rbtorch._state import load_state, save_state
-from rbtorch.replay import saving
-from rbtorch.replay.batch import Batch, drawn, watch_for_rebuilds
-from rbtorch.replay.devices import Device, to_device, usable_device
-from rbtorch.replay.episodes import Episodes, end_flags, marked_ends
-from rbtorch.replay.ids import as_ids, find_ids, real_places
-from rbtorch.replay.leaf import as_array, dtype_name
+from rbtorch.replay import minari_data, saving
+from rbtorch.replay.batch import Batch, watch_for_rebuilds
+from rbtorch.replay.devices import Device, usable_device
+from rbtorch.replay.episodes import end_flags, marked_ends
+from rbtorch.replay.hindsight import Hindsight
+from rbtorch.replay.ids import as_ids, as_priorities, find_ids, real_places
+from rbtorch.replay.leaf import dtype_name
 from rbtorch.replay.listener import Listener
+from rbtorch.replay.locks import new_lock
+from rbtorch.replay.reader import Reader
 from rbtorch.replay.schema import Schema, count_steps
 from rbtorch.replay.sequences import choose_sequences
 from rbtorch.replay.storage import Storage
@@ -43,6 +48,7 @@ class TorchReplayBuffer:
         deduplicate: Stores an observation once, not as both "next_obs" and the next "obs".
         frame_stack: With `deduplicate`, the length of the first axis of stacked observations.
         memmap_dir: Keeps the rows in temporary files in this folder instead of in RAM.
+        hindsight: Relabels the goals of sampled rows.
     """
 
     def __init__(
@@ -60,16 +66,16 @@ class TorchReplayBuffer:
         deduplicate: bool = False,
         frame_stack: int = 1,
         memmap_dir: StrPath | None = None,
+        hindsight: Hindsight | None = None,
     ) -> None:
-        self.capacity = whole_number("capacity", capacity)
         self._env_axis = () if num_envs is None else (whole_number("num_envs", num_envs),)
         self.num_envs = math.prod(self._env_axis)
+        self.capacity = self._checked_capacity(capacity)
         self.n_step = None if n_step is None else whole_number("n_step", n_step)
         self.gamma = number_in("gamma", gamma, 0, 1)
         self.sampler = Uniform() if sampler is None else sampler
         self.device = usable_device(device)
         self.place = choose_place(self.device, storage_device, memmap_dir)
-        self._moves_batches = not self.place.is_host or self.device.type != "cpu"
         self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
         self.deduplicate = flag("deduplicate", deduplicate)
         self._frame_stack = whole_number("frame_stack", frame_stack)
@@ -77,15 +83,15 @@ class TorchReplayBuffer:
         self._worker = get_worker_info()
         if not isinstance(self.sampler, Sampler):
             raise TypeError(f"sampler must be a Sampler such as Uniform(), not {sampler!r}")
-        if self.capacity < self.num_envs:
-            raise ValueError(f"capacity={capacity} cannot hold one step of num_envs={num_envs}")
         if self._frame_stack > 1 and not deduplicate:
             raise ValueError("frame_stack says how to deduplicate: it needs deduplicate=True")
 
         self._fill = Fill(size=0, written=0, capacity=self.capacity)
         self._storage: Storage | None = None
-        self._windows: NStep | None = None
-        self._episodes: Episodes | None = None
+        self._reader: Reader | None = None
+        #: Held by every call. Hold it yourself to make several calls as one; it is re-entrant.
+        self.lock = new_lock()
+        self.hindsight = hindsight
         #: Who is told of each write and draw, such as a monitor.
         self.listeners: list[Listener] = []
         self.sampler.bind(self._fill)
@@ -106,102 +112,133 @@ class TorchReplayBuffer:
         """The bytes allocated for rows; 0 until the first row shows their size."""
         return 0 if self._storage is None else self._storage.nbytes
 
+    @property
+    def hindsight(self) -> Hindsight | None:
+        """How the goals of sampled rows are relabelled. It may be changed at any time."""
+        return self._hindsight
+
+    @hindsight.setter
+    def hindsight(self, hindsight: Hindsight | None) -> None:
+        if not isinstance(hindsight, Hindsight | None):
+            raise TypeError(f"hindsight must be a Hindsight(compute_reward), not {hindsight!r}")
+        with self.lock:
+            if self._reader is not None:
+                self._reader.relabel_with(hindsight)
+            self._hindsight, self._lacks_hindsight = hindsight, False
+
     def add(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in one step. `env_mask` is False for environments with no real transition."""
-        storage = self._storage
-        if storage and env_mask is None and not self._env_axis and storage.add_plain(fields):
-            for listener in self.listeners:
-                listener.on_row()
-        else:
-            self._write(fields, env_mask, ())
+        with self.lock:
+            storage = self._storage
+            if storage is None:
+                pass
+            elif self._env_axis:
+                for listener in self.listeners:
+                    listener.catch_up()
+                rows = storage.write_step(fields, env_mask)
+                if rows is not None:
+                    if self.listeners:
+                        self._announce(storage, *self._real_rows(rows, env_mask, self._env_axis))
+                    return
+            elif env_mask is None and storage.write_row(fields):
+                for listener in self.listeners:
+                    listener.on_row()
+                return
+            self._write(fields, env_mask, self._env_axis)
 
     def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
         """Copy in many steps: as `add`, with a time axis in front of every field."""
-        self._write(fields, env_mask, (count_steps(fields),))
+        with self.lock:
+            self._write(fields, env_mask, (count_steps(fields), *self._env_axis))
 
     def truncate_episodes(self) -> None:
         """Mark every unfinished episode as truncated, before environments are reset early."""
-        storage = self._storage
-        if storage is None:
-            return
-        if "truncated" not in storage.schema.structure:
-            raise ValueError("truncate_episodes needs rows with a field 'truncated'")
-        newest = storage.links.newest()
-        unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
-        for leaf in storage.schema.under("truncated"):
-            storage.table.write(leaf, unfinished % self.capacity, True)
+        with self.lock:
+            storage = self._storage
+            if storage is None:
+                return
+            if "truncated" not in storage.schema.structure:
+                raise ValueError("truncate_episodes needs rows with a field 'truncated'")
+            newest = storage.links.newest()
+            unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
+            for leaf in storage.schema.under("truncated"):
+                storage.table.write(leaf, unfinished % self.capacity, True)
 
     def sample(self, batch_size: int) -> Batch:
         """Draw a batch. It is a copy, which no later call changes."""
-        storage = self.filled_storage()
         if type(batch_size) is not int or batch_size < 1:
             batch_size = whole_number("batch_size", batch_size)
-        ages, ids = self._draw(batch_size)
-        batch = self._batch(storage, ids, self._windows)
-        batch._weights = self.sampler.weights(self._fill, ages)
-        if batch._weights is not None or batch._steps is not None:
-            watch_for_rebuilds(batch, self)
-        for listener in self.listeners:
-            listener.on_batch(ids)
-        return batch
+        with self.lock:
+            reader = self._reader or self._refuse_empty()
+            ages, ids = self._draw(batch_size)
+            return self._finish(reader.rows(ids, self._rng), ages, ids)
 
-    def sample_sequences(self, batch_size: int, length: int) -> Batch:
+    def sample_sequences(self, batch_size: int, length: int, pad: bool = False) -> Batch:
         """Draw `[batch_size, length]` consecutive rows, each sequence within one episode.
 
         The sampler chooses each sequence's newest row. Rows are as written, whatever `n_step`.
+        With `pad`, a sequence may be shorter: zeros follow it, where `batch.mask` is False.
         """
-        storage = self.filled_storage()
         count, length = whole_number("batch_size", batch_size), whole_number("length", length)
-        if length > len(self):
-            raise ValueError(f"a sequence of {length} is longer than the {len(self)} rows stored")
-        ids = choose_sequences(
-            self._episodes_of(storage), count, length, self.sampler, self._draw, self._rng
-        )
-        batch = self._batch(storage, ids, None)
-        batch._weights = self.sampler.weights(self._fill, self.written - 1 - ids[:, -1])
-        if batch._weights is not None or batch._steps is not None:
-            watch_for_rebuilds(batch, self)
-        for listener in self.listeners:
-            listener.on_batch(ids[:, -1])
-        return batch
+        with self.lock:
+            reader = self._reader or self._refuse_empty()
+            reader.episodes.warn_if_unflagged()
+            if flag("pad", pad):
+                last = self._draw(count)[1]
+            elif length > len(self):
+                raise ValueError(
+                    f"a sequence of {length} is longer than the {len(self)} rows stored"
+                )
+            elif self._hindsight and self._hindsight.compute_terminated:
+                raise ValueError("a new goal can end a sequence early, so hindsight needs pad=True")
+            else:
+                last = choose_sequences(
+                    reader.episodes, count, length, self.sampler, self._draw, self._rng
+                )
+            batch = reader.sequences(last, length, pad, self._rng)
+            return self._finish(batch, self.written - 1 - last, last)
 
     def get(self, ids: Any) -> Batch:
-        """The rows with these ids, as `sample` would give them, but without drawing."""
-        storage, ids = self.filled_storage(), as_ids(ids).copy()
-        for absent in ids[(ids < self._fill.oldest) | (ids >= self.written)]:
-            raise IndexError(
-                f"row {absent} is not stored: the ids are {self._fill.oldest} to {self.written - 1}"
-            )
-        return self._batch(storage, ids, self._windows)
+        """The rows with these ids, as `sample` would give them, but with no draw or new goal."""
+        with self.lock:
+            reader, ids, fill = self._reader or self._refuse_empty(), as_ids(ids).copy(), self._fill
+            for absent in ids[(ids < fill.oldest) | (ids >= fill.written)]:
+                raise IndexError(
+                    f"row {absent} is not stored: the ids are {fill.oldest} to {fill.written - 1}"
+                )
+            batch = reader.rows(ids, None)
+            watch_for_rebuilds(batch, reader.storage)
+            return batch
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:
         """Set the priorities of rows. Those overwritten since are skipped and counted."""
         if not isinstance(self.sampler, Prioritized):
             raise TypeError(f"priorities need a Prioritized sampler, not {self.sampler!r}")
-        ids, priorities = as_ids(ids), as_array("priorities", priorities)
-        if priorities.size != ids.size:
-            raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
-        self.sampler.update(ids, priorities.astype(np.float64).ravel())
+        ids = as_ids(ids)
+        priorities = as_priorities(priorities, ids)
+        with self.lock:
+            self.sampler.update(ids, priorities)
 
     def reseed(self, seed: int | None) -> None:
         """Start the buffer's random stream afresh, as a copy needs to draw batches of its own."""
-        self._restart_draws(None if seed is None else whole_number("seed", seed, 0))
+        with self.lock:
+            self._restart_draws(None if seed is None else whole_number("seed", seed, 0))
 
-    def _restart_draws(self, seed: Any) -> None:
-        self._rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
-        self._worker = get_worker_info()
-        self.sampler.forget_draws()
+    def resize(self, capacity: int) -> None:
+        """Change the capacity. The newest rows stay, with their ids and priorities."""
+        with self.lock:
+            if (capacity := self._checked_capacity(capacity)) != self.capacity:
+                self._keep_newest(min(len(self), capacity), capacity)
 
-    def _episodes_of(self, storage: Storage) -> Episodes:
-        self._episodes = self._episodes or Episodes(storage)
-        return self._episodes
-
-    def _fitted(self, schema: Schema) -> Schema:
-        return schema if self.place.has_float64 else schema.without_float64()
+    def clear(self) -> None:
+        """Drop every row and free their memory. Ids count on, and fields are learnt anew."""
+        with self.lock:
+            self._keep_newest(0, self.capacity)
 
     def save(self, path: StrPath) -> None:
         """Write the buffer to one safetensors file. An earlier file stays whole until then."""
-        save_state(path, self._get_state(), kind="buffer")
+        with self.lock:
+            save_state(path, self._get_state(), kind="buffer")
 
     @classmethod
     def load(
@@ -213,11 +250,13 @@ class TorchReplayBuffer:
         device: Device = "cpu",
         storage_device: Device | None = None,
         memmap_dir: StrPath | None = None,
+        hindsight: Hindsight | None = None,
     ) -> Self:
         """Read a saved buffer, which then draws the batches that the original would have drawn.
 
         A smaller `capacity` keeps the newest rows. `sampler` replaces the saved one, and takes
-        over its state if it is of the same class; a sampler of your own must be passed again.
+        over its state if it is of the same class; a sampler of your own, and `hindsight`, must be
+        passed again.
         """
         state = load_state(path, kind="buffer")
         with damage_named(path):
@@ -231,21 +270,57 @@ class TorchReplayBuffer:
         if capacity is not None:
             options["capacity"] = capacity
         place = {"device": device, "storage_device": storage_device, "memmap_dir": memmap_dir}
-        buffer = cls(**options, **place, sampler=sampler)  # type: ignore[arg-type]
+        buffer = cls(**options, **place, sampler=sampler, hindsight=hindsight)  # type: ignore[arg-type]
         with damage_named(path):
             buffer._set_state(state)
+        return buffer
+
+    @classmethod
+    def from_minari(
+        cls,
+        dataset: Any,
+        *,
+        capacity: int | None = None,
+        observation_space: Any = None,
+        action_space: Any = None,
+        sampler: Sampler | None = None,
+        **options: Any,
+    ) -> Self:
+        """Read a local Minari dataset, given as itself, its id or its folder, episode by episode.
+
+        `capacity` is the dataset's size by default. If spaces are given, the data must fit them
+        and takes their dtypes. `options` are those of the constructor.
+        """
+        if options.get("num_envs") is not None:
+            raise ValueError(
+                "a dataset is one stream of episodes, so it takes no num_envs: "
+                "draw from it and from a buffer of your environments with a Mixture"
+            )
+        dataset = minari_data.open_dataset(dataset)
+        if not len(dataset) or not dataset.total_steps:
+            raise ValueError(f"the Minari dataset {dataset.id} has no steps")
+        # A twin stands in for the sampler, which a refusal must leave free for another buffer.
+        twin = copy(sampler)
+        buffer = cls(dataset.total_steps if capacity is None else capacity, sampler=twin, **options)
+        for episode in minari_data.episodes(dataset, observation_space, action_space):
+            buffer.extend(**episode)
+        if sampler is not None:
+            sampler.bind(buffer._fill)
+            buffer.sampler = sampler
         return buffer
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy views do not survive copying, so a copy is rebuilt the way a file is loaded.
         ours = vars(TorchReplayBuffer(1))
         attributes = {name: value for name, value in vars(self).items() if name not in ours}
-        state = self._get_state() | {"attributes": attributes}
-        return saving.for_copying(state, self.sampler, self.device, self.place)
+        with self.lock:
+            state = saving.for_copying(self._get_state(), self.sampler, self.device, self.place)
+        return state | {"attributes": attributes, "own_hindsight": self._hindsight}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TorchReplayBuffer.__init__(self, **saving.arguments_of_copy(state))
         vars(self).update(state["attributes"])
+        self.hindsight = state.get("own_hindsight")
         self._set_state(state)
 
     def _get_state(self) -> dict[str, Any]:
@@ -259,6 +334,7 @@ class TorchReplayBuffer:
                 "deduplicate": self.deduplicate,
                 "frame_stack": self._frame_stack,
             },
+            "hindsight": self._hindsight is not None or self._lacks_hindsight,
             "size": len(self),
             "written": self.written,
             "rng": self._rng.bit_generator.state,
@@ -270,49 +346,95 @@ class TorchReplayBuffer:
         size, kept = state["size"], min(state["size"], self.capacity)
         self._fill.written = state["written"] - kept
         if state["rows"] is not None:
-            storage = self._allocate(self._fitted(Schema.from_state(state["rows"]["schema"])))
-            saving.restore_rows(storage, state["rows"], size - kept, size)
+            self._use(
+                self._allocate(self._fitted(Schema.from_state(state["rows"]["schema"])), self._fill)
+            )
+            saving.restore_rows(self.filled_storage(), state["rows"], size - kept, size)
+        self._lacks_hindsight = state.get("hindsight", False) and self._hindsight is None
         self._rng.bit_generator.state = state["rng"]
         if state["sampler"]["name"] == type(self.sampler).__name__:
             self.sampler.set_state(state["sampler"]["state"])
 
-    def _allocate(self, schema: Schema) -> Storage:
+    def _checked_capacity(self, capacity: int) -> int:
+        if whole_number("capacity", capacity) < self.num_envs:
+            raise ValueError(
+                f"capacity={capacity} cannot hold one step of num_envs={self.num_envs}"
+            )
+        return int(capacity)
+
+    def _fitted(self, schema: Schema) -> Schema:
+        return schema if self.place.has_float64 else schema.without_float64()
+
+    def _allocate(self, schema: Schema, fill: Fill) -> Reader:
         windows = None if self.n_step is None else NStep(schema, self.n_step, self.gamma)
         frame_stack = self._frame_stack if self.deduplicate else None
-        self._storage = Storage(schema, self._fill, self.num_envs, self.place, frame_stack)
-        self._windows = windows
-        return self._storage
+        storage = Storage(schema, fill, self.num_envs, self.place, frame_stack)
+        reader = Reader(storage, windows, self.device)
+        reader.relabel_with(self._hindsight)
+        return reader
 
-    def _write(self, fields: dict[str, Any], env_mask: Any, time_axis: tuple[int, ...]) -> None:
-        lead = time_axis + self._env_axis
-        real = None if env_mask is None else real_places(env_mask, lead)
+    def _use(self, reader: Reader | None) -> None:
+        self._reader, self._storage = reader, None if reader is None else reader.storage
+
+    def _keep_newest(self, count: int, capacity: int) -> None:
+        """Move to a new ring. The old one serves until that is whole."""
+        for listener in self.listeners:
+            listener.catch_up()
+        fill, reader = Fill(size=0, written=self.written - count, capacity=capacity), None
+        if count:
+            reader = self._allocate(self.filled_storage().schema, fill)
+            reader.storage.copy_from(self.filled_storage(), fill.written)
+        self.sampler.rebind(fill)
+        self._use(reader)
+        self._fill, self.capacity = fill, capacity
+        for listener in self.listeners:
+            if hasattr(listener, "on_reset"):
+                listener.on_reset()
+
+    def _write(self, fields: dict[str, Any], env_mask: Any, lead: tuple[int, ...]) -> None:
         storage = self._storage
         schema = (
             storage.schema if storage else self._fitted(Schema.learn(fields, lead, self._dtypes))
         )
-        rows, count = schema.convert(fields, lead), math.prod(lead)
-        if len(lead) != 1:
-            rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
-        if real is not None:
-            rows = [each[real] for each in rows]
+        rows, envs = self._real_rows(schema.convert(fields, lead), env_mask, lead)
         if not len(rows[0]):
             return
         for listener in self.listeners:
             listener.catch_up()
-        storage = storage or self._allocate(schema)
+        if storage is None:
+            self._use(self._allocate(schema, self._fill))
+            storage = self.filled_storage()
         rows = storage.widened_for(rows)
-        envs = None
-        if self.num_envs > 1:
-            envs = (np.arange(count) if real is None else real) % self.num_envs
         storage.extend(rows, envs)
-        for listener in self.listeners:
-            listener.on_rows(schema.numbers(rows), envs)
+        self._announce(storage, rows, envs)
+
+    def _real_rows(
+        self, rows: list[np.ndarray], env_mask: Any, lead: tuple[int, ...]
+    ) -> tuple[list[np.ndarray], np.ndarray | None]:
+        """The rows that the mask keeps, along one axis, and their environments."""
+        count = math.prod(lead)
+        if len(lead) != 1:
+            rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
+        real = np.arange(count) if env_mask is None else real_places(env_mask, lead)
+        if len(real) < count:
+            rows = [each[real] for each in rows]
+        return rows, real % self.num_envs if self.num_envs > 1 else None
+
+    def _announce(self, storage: Storage, rows: list[np.ndarray], envs: np.ndarray | None) -> None:
+        for listener in self.listeners if len(rows[0]) else ():
+            listener.on_rows(storage.schema.numbers(rows), envs)
 
     def filled_storage(self) -> Storage:
-        """The ring itself, for rbtorch's own packages."""
-        if self._storage is None:
-            raise ValueError("the buffer is empty: add a row before sampling")
-        return self._storage
+        """The ring itself, for rbtorch's own packages. `resize` and `clear` replace it."""
+        return self._storage or self._refuse_empty()
+
+    def _refuse_empty(self) -> NoReturn:
+        raise ValueError("the buffer is empty: add a row before sampling")
+
+    def _restart_draws(self, seed: Any) -> None:
+        self._rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+        self._worker = get_worker_info()
+        self.sampler.forget_draws()
 
     def _draw(self, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
         fill, worker = self._fill, get_worker_info()
@@ -332,24 +454,26 @@ class TorchReplayBuffer:
             f"fill.size - 1, but with {len(self)} rows stored it gave {ages!r}"
         )
 
-    def _batch(self, storage: Storage, ids: np.ndarray, windows: NStep | None) -> Batch:
-        steps = None
-        if windows is None:
-            tensors = storage.gather_rows(ids)
-        else:
-            tensors, steps = windows.gather(self._episodes_of(storage), ids)
-        if self._moves_batches:
-            tensors = [to_device(tensor, self.device) for tensor in tensors]
-        batch = drawn(storage.schema.nest(tensors), ids, self._fill.written - 1, self.device)
-        if windows is not None:
-            batch["discount"], batch._steps = tensors[-1], steps
+    def _finish(self, batch: Batch, ages: np.ndarray, ids: np.ndarray) -> Batch:
+        batch._weights = self.sampler.weights(self._fill, ages)
+        watch_for_rebuilds(batch, self._storage)
+        if self._lacks_hindsight:
+            self._lacks_hindsight = False
+            warnings.warn(
+                "this buffer was saved with hindsight, but a file cannot hold code, so no goal is "
+                "relabelled: pass load(path, hindsight=...), or set buffer.hindsight",
+                stacklevel=3,
+            )
+        for listener in self.listeners:
+            listener.on_batch(ids)
         return batch
 
     def stored_rows(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
         """Rows as a listener would have been given them."""
-        storage = self.filled_storage()
-        leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
-        return storage.schema.numbers(leaves), storage.links.envs(ids)
+        with self.lock:
+            storage = self.filled_storage()
+            leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
+            return storage.schema.numbers(leaves), storage.links.envs(ids)
 
     def run_block(
         self,
@@ -363,17 +487,18 @@ class TorchReplayBuffer:
         An id of `written` or more is a row of the block itself. It needs one environment, plain
         rows on the host, a sampler that ignores the data, and `batch_size - 1` rows or more.
         """
-        for listener in self.listeners:
-            listener.catch_up()
-        storage, fill = self.filled_storage(), self._fill
-        assert isinstance(storage.table, PackedTable)
-        ages = self.sampler.draw_block(fill, steps, batch_size, self._rng)
-        sizes = np.minimum(fill.size + 1 + np.arange(steps), fill.capacity)
-        if ages.dtype.kind not in "iu" or ages.min() < 0 or (ages >= sizes[:, None]).any():
-            raise self._bad_ages(ages)
-        ids = np.arange(fill.written, fill.written + steps)[:, None] - ages
-        fields = simulate(ids, dict(storage.schema.nest(storage.table.views)))
-        rows = storage.schema.convert(fields, (steps,))
-        storage.extend(rows, None)
-        for listener in self.listeners:
-            listener.on_block(storage.schema.numbers(rows), ids)
+        with self.lock:
+            for listener in self.listeners:
+                listener.catch_up()
+            storage, fill = self.filled_storage(), self._fill
+            assert isinstance(storage.table, PackedTable)
+            ages = self.sampler.draw_block(fill, steps, batch_size, self._rng)
+            sizes = np.minimum(fill.size + 1 + np.arange(steps), fill.capacity)
+            if ages.dtype.kind not in "iu" or ages.min() < 0 or (ages >= sizes[:, None]).any():
+                raise self._bad_ages(ages)
+            ids = np.arange(fill.written, fill.written + steps)[:, None] - ages
+            fields = simulate(ids, dict(storage.schema.nest(storage.table.views)))
+            rows = storage.schema.convert(fields, (steps,))
+            storage.extend(rows, None)
+            for listener in self.listeners:
+                listener.on_block(storage.schema.numbers(rows), ids)

@@ -40,10 +40,14 @@ class EnvLinks:
         """The row before each of these in its environment, which may no longer be stored."""
         return self.table[ids % self._fill.capacity, BEFORE] if self.count > 1 else ids - 1
 
+    def heads(self) -> np.ndarray:
+        """The newest row of each environment, which may no longer be stored."""
+        return self._newest if self.count > 1 else np.array([self._fill.written - 1])
+
     def newest(self) -> np.ndarray:
         """The newest stored row of each environment that has one."""
-        newest = self._newest if self.count > 1 else np.array([self._fill.written - 1])
-        return newest[newest >= self._fill.oldest]
+        heads = self.heads()
+        return heads[heads >= self._fill.oldest]
 
     def walk(self, ids: np.ndarray, length: int, *, forward: bool) -> np.ndarray:
         """`[len(ids), length]` ids that start at `ids`, with `NO_ROW` once the stored rows end."""
@@ -53,17 +57,21 @@ class EnvLinks:
         )
 
 
+@kernel(inline="always")
+def link_row(links: np.ndarray, newest: np.ndarray, env: int, row: int, slot: int) -> None:
+    previous = newest[env]
+    if previous < row:  # Or else it is linked already.
+        newest[env] = row
+        links[slot, ENV], links[slot, BEFORE], links[slot, AFTER] = env, previous, NO_ROW
+        if previous != NO_ROW and previous > row - len(links):
+            # A negative index counts from the end of the ring.
+            links[slot - (row - previous), AFTER] = row
+
+
 @kernel()
 def _link(new: np.ndarray, written: int, links: np.ndarray, newest: np.ndarray) -> None:
-    capacity = len(links)
-    if newest[new[-1]] == written - 1:  # Linked already.
-        return
     for row in range(written - len(new), written):
-        env, slot = new[row - written], row % capacity
-        previous, newest[env] = newest[env], row
-        links[slot, ENV], links[slot, BEFORE], links[slot, AFTER] = env, previous, NO_ROW
-        if previous != NO_ROW and previous > row - capacity:
-            links[previous % capacity, AFTER] = row
+        link_row(links, newest, new[row - written], row, row % len(links))
 
 
 @kernel()

@@ -63,6 +63,12 @@ class Episodes:
         _walk(ids, forward, self.joins, self.inside, links, oldest, rows, steps)
         return rows, steps
 
+    def warn_if_unflagged(self) -> None:
+        if not self.flags:
+            outcome = "all rows count as one episode"
+            outcome += " until the observation jumps" if self.twins else ""
+            warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)
+
     def catch_up(self) -> None:
         storage, fill = self.storage, self.storage.fill
         if self._seen == fill.written:

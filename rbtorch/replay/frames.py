@@ -1,10 +1,16 @@
 """Observations stored once, however many rows and stacks share them."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch.replay.tables import Column, Place
+from rbtorch._jit import kernel
+from rbtorch.replay.intrinsics import copy_bytes, same_bytes
+from rbtorch.replay.tables import INTERRUPTS, Column, Place
+
+NONE = -1
 
 
 class FramePool:
@@ -15,66 +21,80 @@ class FramePool:
     about one frame a row; the extra frames that start each episode spill into one that grows.
     """
 
-    def __init__(self, frame: Column, stack: int, capacity: int, streams: int, place: Place):
-        self.frame, self._stack, self.place = frame, stack, place
+    def __init__(
+        self, frame: Column, axes: tuple[int, ...], capacity: int, streams: int, place: Place
+    ) -> None:
+        self.frame, self.place, self._stack = frame, place, math.prod(axes)
+        stack = self._stack
         self._main_size = capacity + 2 * stack * (streams + 1)
         self._main = place.table(self._main_size, [frame])
         self._spill = place.table(1, [frame])
         #: For each frame, the id of the newest row that uses it.
-        self._last_user = np.zeros(self._main_size + 1, np.int64)
-        self._never_used = 0
-        self._free: list[int] = []
-        #: For each stream: its newest row's id, and the bytes and indices of that row's next_obs.
-        self._recent: dict[int, tuple[int, list[bytes], list[int]]] = {}
+        self._last_user = np.full(self._main_size + 1, NONE)
+        #: A stack of the free frames, whose height is its last entry.
+        self._free = np.append(np.arange(self._main_size, -1, -1), self._main_size + 1).astype(
+            np.int32
+        )
+        #: The frames of each stored row, and of the one that was overwritten last.
+        self._uses = np.zeros((capacity + 1, 2 * stack), np.int32)
+        self._uses_as_columns = self._uses.reshape(capacity + 1, 2, *axes)
+        # Each stream has a shelf on the host, with room for its last next_obs and for a new row.
+        self._shelves = np.zeros((streams, 3 * stack, *frame.shape), frame.dtype)
+        self._shelf_bytes = self._shelves.reshape(streams, -1).view(np.uint8)
+        #: The index of each frame on a shelf, and then the id of the stream's newest row.
+        self._shelved = np.full((streams, 3 * stack + 1), NONE)
+        #: The index of each frame on the shelf in use that is not yet in the tables.
+        self._unwritten = np.full(3 * stack, NONE)
 
     @property
     def nbytes(self) -> int:
-        return self._main.nbytes + self._spill.nbytes + self._last_user.nbytes
+        parts = (self._main, self._spill, self._last_user, self._free, self._uses)
+        return sum(part.nbytes for part in parts)
 
     def reserve(self) -> None:
         """Make room for a row that shares nothing, so that `store` cannot fail half-way."""
-        if len(self._free) + len(self._last_user) - self._never_used >= 2 * self._stack:
+        if self._free[-1] >= 2 * self._stack:
             return
-        spilled = len(self._last_user) - self._main_size
-        grown = spilled + spilled // 4 + 2 * self._stack
-        self.place.require(grown * self.frame.nbytes)
-        spill = self.place.table(grown, [self.frame])
+        total, spare = len(self._last_user), self._free[: self._free[-1]]
+        spilled = total - self._main_size
+        # Growing copies the lists of all frames too, so each step is a share of those.
+        more = spilled // 4 + 2 * self._stack + total // 1024
+        self.place.require((spilled + more) * self.frame.nbytes)
+        spill = self.place.table(spilled + more, [self.frame])
         spill.write(0, slice(spilled), self._spill.read(0, np.arange(spilled)))
-        self._last_user = np.pad(self._last_user, (0, grown - spilled))
-        self._spill = spill
+        free = np.empty(total + more + 1, np.int32)
+        free[-1] = height = more + len(spare)
+        free[:height] = np.concatenate([np.arange(total, total + more), spare])
+        last_user = np.pad(self._last_user, (0, more), constant_values=NONE)
+        self._spill, self._free, self._last_user = spill, free, last_user
 
-    def store(
-        self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int, oldest: int
-    ) -> list[int]:
-        """The pool indices of the frames of `obs`, then of those of `next_obs`."""
-        last_row, known, known_indices = self._recent.get(stream, (-1, [], []))
-        if last_row < oldest:
-            known, known_indices = [], []
-        indices, contents = [], []
-        for stack in (obs, next_obs):
-            for frame in np.asarray(stack, self.frame.dtype).reshape(
-                self._stack, *self.frame.shape
-            ):
-                content = frame.tobytes()
-                if content in known:
-                    index = known_indices[known.index(content)]
-                else:
-                    index = self._put(frame)
-                    known, known_indices = [*known, content], [*known_indices, index]
-                self._last_user[index] = row
-                indices.append(index)
-                contents.append(content)
-        self._recent[stream] = (row, contents[self._stack :], indices[self._stack :])
-        return indices
+    def store(self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int) -> np.ndarray:
+        """The pool indices of the frames of `obs`, and of those of `next_obs`."""
+        dtype, shelf = self.frame.dtype, (self._shelf_bytes[stream], self._shelved[stream])
+        stacks = [
+            np.ascontiguousarray(each, dtype).ravel().view(np.uint8) for each in (obs, next_obs)
+        ]
+        try:
+            _share(*stacks, row, *shelf, self._unwritten, self._uses, self._last_user, self._free)
+            self._write_new_frames(stream)
+        except INTERRUPTS:
+            # The next row may share these frames, so they must be in the tables.
+            self._write_new_frames(stream)
+            raise
+        return self._uses_as_columns[row % len(self._uses)]
 
-    def release(self, indices: list[int], row: int) -> None:
-        """Free the frames that only the overwritten `row` still used."""
-        self._free.extend(index for index in set(indices) if self._last_user[index] == row)
+    def _write_new_frames(self, stream: int) -> None:
+        for place, index in enumerate(self._unwritten.tolist()):
+            if index >= self._main_size:
+                self._spill.write(0, index - self._main_size, self._shelves[stream, place])
+            elif index != NONE:
+                self._main.write(0, index, self._shelves[stream, place])
+        self._unwritten.fill(NONE)
 
     def gather(self, indices: np.ndarray) -> Tensor:
-        frames = self._main.gather(0, np.minimum(indices, self._main_size - 1))
-        spilled = indices >= self._main_size
-        if spilled.any():
+        frames = self._main.gather(0, indices)
+        if indices.max(initial=0) >= self._main_size:
+            spilled = indices >= self._main_size
             extra = self._spill.gather(0, indices[spilled] - self._main_size)
             if frames.is_cpu:
                 frames.numpy()[spilled] = extra.numpy()
@@ -82,14 +102,44 @@ class FramePool:
                 frames[torch.as_tensor(spilled, device=frames.device)] = extra
         return frames
 
-    def _put(self, frame: np.ndarray) -> int:
-        if self._free:
-            index = self._free.pop()
-        else:
-            index = self._never_used
-            self._never_used += 1
-        if index < self._main_size:
-            self._main.write(0, index, frame)
-        else:
-            self._spill.write(0, index - self._main_size, frame)
-        return index
+
+@kernel()
+def _share(
+    obs: np.ndarray,
+    next_obs: np.ndarray,
+    row: int,
+    shelf: np.ndarray,
+    shelved: np.ndarray,
+    unwritten: np.ndarray,
+    uses: np.ndarray,
+    last_user: np.ndarray,
+    free: np.ndarray,
+) -> None:
+    """Fill in the `uses` of `row`. Frames that are not on the shelf are put there, as new."""
+    places, stack, own = len(unwritten), uses.shape[1] // 2, uses[row % len(uses)]
+    size, overwritten = len(obs) // stack, row - len(uses)
+    for index in own:
+        if overwritten >= 0 and last_user[index] == overwritten:
+            last_user[index], free[free[-1]] = NONE, index
+            free[-1] += 1
+    if shelved[-1] <= overwritten:
+        shelved[:] = NONE
+    for frame in range(2 * stack):
+        source, start, found = obs if frame < stack else next_obs, frame % stack * size, NONE
+        for place in range(places):
+            if shelved[place] != NONE and same_bytes(shelf, place * size, source, start, size):
+                found = place
+                break
+        if found == NONE:
+            found = int(shelved[:places].argmin())
+            free[-1] -= 1
+            shelved[found] = unwritten[found] = free[free[-1]]
+            copy_bytes(shelf, found * size, source, start, size)
+        own[frame], last_user[shelved[found]] = shelved[found], row
+    for place in range(places):
+        is_in_next_obs = False
+        for frame in range(stack, 2 * stack):
+            is_in_next_obs |= own[frame] == shelved[place]
+        if not is_in_next_obs:
+            shelved[place] = NONE
+    shelved[-1] = row

@@ -7,22 +7,23 @@ from rbtorch.replay.intrinsics import CACHE_LINE, copy_bytes, prefetch
 
 
 @kernel()
-def split_rows(rows: np.ndarray, ids: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+def split_rows(
+    rows: np.ndarray, ids: np.ndarray, columns: np.ndarray, base: int, out: np.ndarray
+) -> None:
     """Copy some columns of the packed rows at `ids % len(rows)` to `out`, one after another.
 
-    `columns` has the offset and size of each, in order. In `out`, offsets count from the first
-    column's and are multiplied by the number of rows.
+    `columns` has the offset and size of each, in order. In `out`, offsets count from `base` and
+    are multiplied by the number of rows.
     """
     if not len(columns):
         return
-    count, base = len(ids), columns[0, 0]
-    span = columns[-1, 0] + columns[-1, 1] - base
-    flat = rows.reshape(-1)
+    count, flat = len(ids), rows.reshape(-1)
+    span = columns[-1, 0] + columns[-1, 1] - columns[0, 0]
     starts = ids % len(rows) * rows.shape[1] + base
     # Asking for every cache line first lets the misses overlap.
     for start in starts:
         for offset in range(0, span + CACHE_LINE - 1, CACHE_LINE):
-            prefetch(flat, start + min(offset, span - 1))
+            prefetch(flat, start + columns[0, 0] - base + min(offset, span - 1))
     for column in range(len(columns)):
         first, size = columns[column, 0] - base, columns[column, 1]
         for row in range(count):

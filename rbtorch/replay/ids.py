@@ -15,6 +15,13 @@ def as_ids(ids: Any) -> np.ndarray:
     return array.astype(np.int64, copy=False).ravel()
 
 
+def as_priorities(priorities: Any, ids: np.ndarray) -> np.ndarray:
+    array = as_array("priorities", priorities)
+    if array.size != ids.size:
+        raise ValueError(f"there are {ids.size} ids but {array.size} priorities")
+    return array.astype(np.float64).ravel()
+
+
 def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:
     """The flat positions at which a mask over steps and environments is True."""
     mask = as_array("env_mask", env_mask)

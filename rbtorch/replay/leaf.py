@@ -95,6 +95,12 @@ class Leaf:
             f"{values.flat[0]}; choose its type with dtypes={{{self.name!r}: ...}}"
         )
 
+    def tensor(self, numbers: np.ndarray) -> torch.Tensor:
+        """Computed values as a batch holds this leaf."""
+        if self.is_bfloat16:
+            return torch.from_numpy(numbers).bfloat16().contiguous()
+        return torch.from_numpy(np.ascontiguousarray(numbers, self.dtype))
+
     def to_numbers(self, stored: np.ndarray) -> np.ndarray:
         """Stored values as NumPy can compute with them."""
         if self.is_bfloat16:

@@ -6,7 +6,11 @@ import numpy as np
 
 
 class Listener(Protocol):
-    """`fields` nests NumPy arrays led by a row axis. They may alias the writer's memory."""
+    """`fields` nests NumPy arrays led by a row axis. They may alias the writer's memory.
+
+    Every call is made under `buffer.lock`. A listener may also have `on_reset()`, which is called
+    after `resize` or `clear`: rows may have gone and the capacity changed, but ids count on.
+    """
 
     def on_row(self) -> None:
         """One row was written, which the listener may read from the buffer later."""

@@ -6,6 +6,7 @@ import mmap
 import os
 import sys
 import tempfile
+import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -103,6 +104,27 @@ def _keep_writes_private() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_keep_writes_private)
+
+
+class ForkWatch:
+    """Tells a forked child when its parent overwrites rows that it still reads from their files."""
+
+    def __init__(self) -> None:
+        self._owner, self._has_warned = os.getpid(), False
+        self._owners_oldest = np.frombuffer(mmap.mmap(-1, 8), np.int64)
+
+    def publish(self, oldest: int) -> None:
+        if os.getpid() == self._owner:
+            self._owners_oldest[0] = oldest
+
+    def check(self, oldest: int) -> None:
+        if self._owners_oldest[0] > oldest and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "since this process was forked, its parent has overwritten rows under memmap_dir, "
+                "so a batch may mix old rows with new. Use rbtorch.prefetch, or start it by spawn",
+                stacklevel=2,
+            )
 
 
 class Recycler:

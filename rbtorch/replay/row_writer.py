@@ -1,79 +1,220 @@
-"""The quick way in, for the usual row: arrays and scalars that can be stored as they are."""
+"""The quick way in for one step: a function written for the schema, with no loop over fields.
+
+For a row of an array `obs` and a flag, its source is about this:
+
+    def write(fields):
+        if len(fields) != 2: return None
+        ...
+        if type(v0) is not ndarray or v0.dtype != dtype0 or v0.shape != shape0:
+            v0 = convert0(v0, lead)
+        ...
+        pack_into(memory, slot * row_bytes, v0.tobytes(), v1)
+
+A value that is not yet as it will be stored goes through `Leaf.convert`. A row with other fields
+gives None, with nothing written, and the general path names the fault. Only numbers enter the
+source: keys, which may come from a file, are passed as variables.
+"""
 
 import struct
-from collections.abc import Mapping
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rbtorch._jit import kernel
+from rbtorch.replay.env_links import link_row
+from rbtorch.replay.intrinsics import copy_bytes
 from rbtorch.replay.leaf import Leaf
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.tables import PackedTable
+from rbtorch.replay.tables import INTERRUPTS, PackedTable
+
+if TYPE_CHECKING:
+    from rbtorch.replay.storage import Storage
+
+Writer = Callable[..., Any]
 
 
-class RowWriter:
-    """Checks a row and packs it into its slot in one pass. Any doubt is left to `Leaf.convert`."""
+def row_writer(storage: "Storage") -> Writer:
+    """`write(fields)` for one environment. It gives True once the row is written."""
+    table = storage.table
+    if not isinstance(table, PackedTable):
+        return _decline
+    source = _Source(storage, ())
+    source.lines += ["row = fill.written", "slot = row % capacity"]
+    for obs, _, pool in storage.shared:
+        source.names[f"pool{obs}"] = pool
+        source.lines.append(f"pool{obs}.reserve()")
+    for obs, next_obs, _ in storage.shared:
+        source.lines.append(f"v{obs}, v{next_obs} = pool{obs}.store(v{obs}, v{next_obs}, row, 0)")
+    layout, packed = "", []
+    for index in sorted(table.offsets, key=lambda i: (table.offsets[i], table.columns[i].nbytes)):
+        column = table.columns[index]
+        layout += f"{table.offsets[index] - struct.calcsize(layout)}x"
+        layout += f"{column.nbytes}s" if column.shape else column.dtype.char
+        packed.append(f"v{index}.tobytes()" if column.shape else f"v{index}")
+    large = [index for index in range(len(table.columns)) if index not in table.offsets]
+    source.names |= {f"view{index}": table.views[index] for index in large}
+    source.names |= {"pack_into": struct.Struct(layout).pack_into, "memory": table.packed.data}
+    source.commit(
+        *(f"view{index}[slot] = v{index}" for index in large),
+        f"pack_into(memory, slot * {table.packed.shape[1]}, {', '.join(packed)})",
+        "end = row + 1",
+    )
+    return source.function("fields", "True")
 
-    def __init__(self, schema: Schema, table: PackedTable) -> None:
-        packed = sorted(table.offsets, key=lambda i: (table.offsets[i], schema.leaves[i].nbytes))
-        large = [index for index in range(len(schema.leaves)) if index not in table.offsets]
-        self._values_of = schema.getter(packed + large)
-        self._field_count = len(schema.structure)
-        leaves = [schema.leaves[index] for index in packed]
-        self._arrays = [(i, leaf.dtype, leaf.shape) for i, leaf in enumerate(leaves) if leaf.shape]
-        self._scalars = [(i, *_plain(leaf)) for i, leaf in enumerate(leaves) if not leaf.shape]
-        self._large = [table.views[index] for index in large]
 
-        layout = ""
-        for index, leaf in zip(packed, leaves, strict=True):
-            layout += f"{table.offsets[index] - struct.calcsize(layout)}x"
-            layout += f"{leaf.nbytes}s" if leaf.shape else leaf.dtype.char
-        self._pack_into = struct.Struct(layout).pack_into
-        self._memory, self._row_bytes = table.packed.data, table.packed.shape[1]
+def step_writer(storage: "Storage") -> Writer:
+    """`write(fields, env_mask)` for a vector environment. It gives each leaf's checked values."""
+    table, links = storage.table, storage.links
+    if (
+        not isinstance(table, PackedTable)
+        or storage.shared
+        or len(table.offsets) < len(table.columns)
+    ):
+        return _decline  # Large fields take far longer to copy than the general path to check.
+    source = _Source(storage, (links.count,))
+    spans = np.array([(table.offsets[i], each.nbytes) for i, each in enumerate(table.columns)])
+    source.names |= {"scatter": _scatter, "packed": table.packed, "spans": spans}
+    source.names |= {"links": links.table, "newest": links.heads(), "all_real": b"\1" * links.count}
+    values = [f"v{index}" for index in range(len(spans))]
+    source.lines += [
+        "if mask is None: real = all_real",
+        "elif type(mask) is ndarray and mask.dtype == bool and mask.shape == lead:",
+        "    real = mask.tobytes()",
+        "else: return None",
+        f"data = b''.join((real, {', '.join(f'{each}.tobytes()' for each in values)}))",
+        "row = fill.written",
+    ]
+    source.commit("end = scatter(packed, data, spans, links, newest, row)")
+    return source.function("fields, mask", f"[{', '.join(values)}]")
 
-    def write(self, slot: int, fields: Mapping[str, Any]) -> bool:
-        """False, with nothing written, if the row needs a closer look."""
-        if len(fields) != self._field_count:
+
+def _decline(*row: Any) -> None:
+    return None
+
+
+class _Source:
+    """Lines of Python that begin by putting each leaf's checked value in `v0`, `v1` and so on."""
+
+    def __init__(self, storage: "Storage", lead: tuple[int, ...]) -> None:
+        self._watch = storage.fork_watch
+        self.names: dict[str, Any] = {
+            "ndarray": np.ndarray,
+            "dicts": (dict, OrderedDict),
+            "float64": np.dtype(np.float64),
+            "narrow": _narrow,
+            "INTERRUPTS": INTERRUPTS,
+            "fill": storage.fill,
+            "capacity": storage.fill.capacity,
+            "watch": storage.fork_watch,
+            "lead": lead,
+        }
+        self.lines = ["try:"]
+        self._unpack(storage.schema.structure, "fields")
+        self.lines.append("except KeyError: return None")
+        for index, leaf in enumerate(storage.schema.leaves):
+            self._check(index, leaf, lead)
+
+    def _unpack(self, node: Any, name: str) -> None:
+        kind = "not in dicts" if isinstance(node, dict) else "is not tuple"
+        is_other = "" if name == "fields" else f"type({name}) {kind} or "
+        self.lines.append(f"    if {is_other}len({name}) != {len(node)}: return None")
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            number = len(self.names)
+            self.names[f"key{number}"] = key
+            target = f"v{child:d}" if isinstance(child, int) else f"node{number}"
+            self.lines.append(f"    {target} = {name}[key{number}]")
+            if not isinstance(child, int):
+                self._unpack(child, target)
+
+    def _check(self, i: int, leaf: Leaf, lead: tuple[int, ...]) -> None:
+        v, shape = f"v{i}", lead + leaf.shape
+        self.names |= {f"dtype{i}": leaf.dtype, f"shape{i}": shape, f"convert{i}": leaf.convert}
+        convert = [f"{v} = convert{i}({v}, lead)"]
+        if leaf.provisional:
+            convert.append(f"if {v}.dtype != dtype{i}: return None")
+        if leaf.is_bfloat16:
+            self.lines += convert
+            return
+        if not shape:
+            exact, ranged, low, high = _scalar_types(leaf.dtype)
+            self.names |= {f"exact{i}": exact, f"ranged{i}": ranged}
+            in_range = f"type({v}) in ranged{i} and {low!r} <= {v} <= {high!r}"
+            self.lines.append(f"if not (type({v}) in exact{i} or {in_range}):")
+        else:
+            is_like = f"type({v}) is ndarray and {v}.shape == shape{i}"
+            self.lines.append(
+                f"if not ({is_like} and ({v}.dtype is dtype{i} or {v}.dtype == dtype{i})):"
+            )
+            if leaf.dtype == np.float32:
+                # Vector environments give their rewards as float64.
+                self.names[f"narrowed{i}"] = np.empty(shape, np.float32)
+                narrows = f"{is_like} and {v}.dtype is float64 and narrow({v}, narrowed{i})"
+                convert = [f"{v} = narrowed{i} if {narrows} else convert{i}({v}, lead)"]
+        self.lines += [f"    {line}" for line in convert]
+
+    def commit(self, *lines: str) -> None:
+        """Add lines that write the rows up to `end`. They must be safe to run twice."""
+        lines += (
+            "fill.written, fill.size = end, end - oldest if end - oldest < capacity else capacity",
+        )
+        if self._watch is not None:
+            lines += ("watch.publish(fill.oldest)",)
+        body = [f"    {line}" for line in lines]
+        # Stopping half-way would leave an old row with some columns of the new one.
+        self.lines += ["oldest = row - fill.size", "try:", *body, "except INTERRUPTS:", *body]
+        self.lines.append("    raise")
+
+    def function(self, parameters: str, result: str) -> Writer:
+        lines = [f"def write({parameters}):", *self.lines, f"return {result}"]
+        exec(compile("\n    ".join(lines), "<rbtorch row writer>", "exec"), self.names)
+        # Taken out of its own globals, or the cycle would keep the rows after their buffer.
+        return self.names.pop("write")
+
+
+def _scalar_types(dtype: np.dtype) -> tuple[set[type], set[type], float, float]:
+    """The types of scalar that always fit `dtype`, those that fit in a range, and that range."""
+    exact: set[type] = {bool, dtype.type}
+    if dtype.kind == "b":
+        return exact, {int}, 0, 1
+    if dtype.kind != "f":
+        return exact, {int}, int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
+    largest = float(np.finfo(dtype).max)
+    return exact, {int, float, np.float64}, -largest, largest
+
+
+@kernel()
+def _narrow(wide: np.ndarray, narrow: np.ndarray) -> bool:
+    """Copy float64 to float32. False if a value is so large that it needs a closer look."""
+    flat = narrow.reshape(-1)
+    for index, value in enumerate(wide.flat):
+        if abs(value) > 3e38:
             return False
-        try:
-            values = [*self._values_of(fields)]
-        except KeyError:
-            return False
-        array = np.ndarray
-        for index, dtype, shape in self._arrays:
-            value = values[index]
-            if type(value) is not array or value.dtype is not dtype or value.shape != shape:
-                return False
-            values[index] = value.tobytes()
-        for index, kinds, low, high in self._scalars:
-            value = values[index]
-            if type(value) not in kinds or not low <= value <= high:
-                return False
-        if self._large and not self._write_large(slot, values):
-            return False
-        self._pack_into(self._memory, slot * self._row_bytes, *values)
-        return True
-
-    def _write_large(self, slot: int, values: list[Any]) -> bool:
-        """Write the columns that have tables of their own, and take them off `values`."""
-        pairs = list(zip(self._large, values[-len(self._large) :], strict=True))
-        for view, value in pairs:
-            if type(value) is not np.ndarray:
-                return False
-            if value.dtype is not view.dtype or value.shape != view.shape[1:]:
-                return False
-        for view, value in pairs:
-            view[slot] = value
-        del values[-len(pairs) :]
-        return True
+        flat[index] = value
+    return True
 
 
-def _plain(leaf: Leaf) -> tuple[set[type], float, float]:
-    """The types of scalar that a leaf takes as they are, and their range."""
-    kinds: set[type] = {bool, int, leaf.dtype.type}
-    if leaf.dtype.kind == "b":
-        return kinds, 0, 1
-    if leaf.dtype.kind != "f":
-        return kinds, np.iinfo(leaf.dtype).min, np.iinfo(leaf.dtype).max
-    largest = float(np.finfo(leaf.dtype).max)
-    return kinds | {float, np.float64}, -largest, largest
+@kernel()
+def _scatter(
+    packed: np.ndarray,
+    data: bytes,
+    spans: np.ndarray,
+    links: np.ndarray,
+    newest: np.ndarray,
+    row: int,
+) -> int:
+    """Write a step from `row` on, and give the next id. `data` is the mask and then each column."""
+    (capacity, width), flat, count = packed.shape, packed.reshape(-1), len(newest)
+    slot = row % capacity
+    for env in range(count):
+        if not data[env]:
+            continue
+        start = count
+        for column in range(len(spans)):
+            size = spans[column, 1]
+            copy_bytes(flat, slot * width + spans[column, 0], data, start + env * size, size)
+            start += count * size
+        if len(links):
+            link_row(links, newest, env, row, slot)
+        row, slot = row + 1, slot + 1 if slot + 1 < capacity else 0
+    return row

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils import _pytree
 
 from rbtorch import samplers
 from rbtorch._checks import number_in, whole_number
@@ -47,6 +48,8 @@ def for_copying(
     state: dict[str, Any], sampler: samplers.Sampler, device: torch.device, place: Place
 ) -> dict[str, Any]:
     """A buffer's state, with what a copy keeps and a file does not."""
+    # Read now, since the buffer may change before the copy is made.
+    state = _pytree.tree_map_only(LazyArray, lambda array: array[:], state)
     return state | {
         "format_version": FORMAT_VERSION,
         "own_sampler": sampler.unbound() if state["sampler"]["arguments"] is None else None,

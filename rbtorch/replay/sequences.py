@@ -1,12 +1,11 @@
 """Runs of consecutive rows within one episode, for recurrent agents."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from rbtorch._state import chunks
-from rbtorch.replay.episodes import END_FLAGS, Episodes
+from rbtorch.replay.episodes import Episodes
 from rbtorch.samplers import Sampler
 
 # How many batches the sampler may draw before the whole sequences are searched for directly.
@@ -21,12 +20,8 @@ def choose_sequences(
     draw: Callable[[int], tuple[np.ndarray, np.ndarray]],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The ids, `[count, length]`, of whole sequences whose newest rows come from `draw`."""
+    """The newest rows of `count` whole sequences of `length`, which come from `draw`."""
     fill = episodes.storage.fill
-    if not episodes.flags:
-        outcome = "all rows count as one episode"
-        outcome += " until the observation jumps" if episodes.twins else ""
-        warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)
 
     def whole(last_rows: np.ndarray) -> np.ndarray:
         return last_rows[episodes.walk(last_rows, length, forward=False)[1] == length]
@@ -38,7 +33,9 @@ def choose_sequences(
             found = whole(draw(count << attempt // 2)[1])
         else:
             found = whole(draw(count)[1])
-            found = found[~np.isin(found, chosen)]
+            if len(chosen):
+                taken = set(chosen.tolist())
+                found = found[[row not in taken for row in found.tolist()]]
         if len(chosen) + len(found) > count:
             # Some samplers order a batch by age, so its first rows are no fair share of it.
             found = rng.permutation(found)[: count - len(chosen)]
@@ -57,4 +54,4 @@ def choose_sequences(
         else:
             rest = rng.permutation(np.setdiff1d(found, chosen))[: count - len(chosen)]
         chosen = np.concatenate([chosen, rest])
-    return episodes.walk(chosen, length, forward=False)[0]
+    return chosen

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch._state import chunks
 from rbtorch.replay.env_links import EnvLinks
 from rbtorch.replay.frames import FramePool
-from rbtorch.replay.row_writer import RowWriter
+from rbtorch.replay.memory import ForkWatch
+from rbtorch.replay.row_writer import row_writer, step_writer
 from rbtorch.replay.schema import Schema
-from rbtorch.replay.tables import Column, PackedTable, Place
+from rbtorch.replay.tables import INTERRUPTS, Column, Late, Place
 from rbtorch.samplers import Fill
 
 LARGEST_EXACT_FLOAT32 = 2**24
-INTERRUPTS = (KeyboardInterrupt, SystemExit)
 
 
 class Storage:
@@ -28,7 +29,7 @@ class Storage:
     def __init__(
         self, schema: Schema, fill: Fill, num_envs: int, place: Place, frame_stack: int | None
     ) -> None:
-        self.schema, self.fill, self._place = schema, fill, place
+        self.schema, self.fill, self.place = schema, fill, place
         columns = [Column(leaf.dtype, leaf.shape) for leaf in schema.leaves]
         shared = _shared_leaves(schema, frame_stack) if frame_stack else []
         frames = []
@@ -42,44 +43,27 @@ class Storage:
         self.table = place.table(fill.capacity, columns)
         self.links = EnvLinks(num_envs, fill)
         self.shared = [
-            (obs, next_obs, FramePool(frame, max(axes, default=1), fill.capacity, num_envs, place))
+            (obs, next_obs, FramePool(frame, axes, fill.capacity, num_envs, place))
             for (obs, next_obs, axes), frame in zip(shared, frames, strict=True)
         ]
         self.pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
-        self._columns = columns
+        self.fork_watch = None if place.memmap_dir is None else ForkWatch()
         # Leaves whose column is not yet the tensor that a batch holds.
         self._coded = [
             index
             for index, leaf in enumerate(schema.leaves)
             if leaf.is_bfloat16 or index in self.pools
         ]
-        self._make_row_writer()
+        self._make_writers()
 
-    def _make_row_writer(self) -> None:
-        self._row_writer = None
-        if isinstance(self.table, PackedTable) and not self._coded:
-            self._row_writer = RowWriter(self.schema, self.table)
+    def _make_writers(self) -> None:
+        #: The quick ways to write one step, without and with an axis of environments.
+        self.write_row, self.write_step = row_writer(self), step_writer(self)
 
     @property
     def nbytes(self) -> int:
         pools = sum(pool.nbytes for *_, pool in self.shared)
         return self.table.nbytes + self.links.nbytes + pools
-
-    def add_plain(self, fields: dict[str, Any]) -> bool:
-        """Write one row if it needs no conversion. False, with nothing written, if it does."""
-        writer, fill = self._row_writer, self.fill
-        if writer is None:
-            return False
-        row = fill.written
-        try:
-            if not writer.write(row % fill.capacity, fields):
-                return False
-            fill.advance(1)
-        except INTERRUPTS:
-            if writer.write(row % fill.capacity, fields):
-                fill.advance(row + 1 - fill.written)
-            raise
-        return True
 
     def extend(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
         """Write rows, each from the environment that `envs` names."""
@@ -89,6 +73,15 @@ class Storage:
         for row in range(len(values[0])):
             one = slice(row, row + 1)
             self._share_frames([each[one] for each in values], None if envs is None else envs[one])
+
+    def copy_from(self, other: "Storage", start: int) -> None:
+        """Write the rows of `other` from the id `start` on."""
+        leaves = self.schema.leaves
+        for piece in chunks(start, other.fill.written, 8 + sum(leaf.nbytes for leaf in leaves)):
+            ids = np.arange(piece.start, piece.stop)
+            self.extend(
+                [other.read(leaf, ids) for leaf in range(len(leaves))], other.links.envs(ids)
+            )
 
     def _write_whole(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
         start = self.fill.written
@@ -115,6 +108,8 @@ class Storage:
         fill.advance(start + count - fill.written)
         if envs is not None:
             self.links.link(envs)
+        if self.fork_watch is not None:
+            self.fork_watch.publish(fill.oldest)
 
     def widened_for(self, values: list[np.ndarray]) -> list[np.ndarray]:
         """Turn to floats each provisional leaf that `values` holds fractions for."""
@@ -122,11 +117,11 @@ class Storage:
             if leaf.provisional and values[index].dtype.kind == "f":
                 stored = self.read(index, np.arange(self.fill.oldest, self.fill.written))
                 largest = max(np.abs(each).max(initial=0) for each in (stored, values[index]))
-                is_wide = largest > LARGEST_EXACT_FLOAT32 and self._place.has_float64
+                is_wide = largest > LARGEST_EXACT_FLOAT32 and self.place.has_float64
                 name = "float64" if is_wide else "float32"
                 self.schema.leaves[index] = replace(leaf, dtype_name=name, provisional=False)
                 self.table.retype(index, np.dtype(name))
-                self._make_row_writer()
+                self._make_writers()
                 values[index] = values[index].astype(name)
         return values
 
@@ -135,13 +130,9 @@ class Storage:
         stored = self.table.read(leaf, ids)
         return self.pools[leaf].gather(stored).numpy(force=True) if leaf in self.pools else stored
 
-    def gather(self, leaf: int, ids: np.ndarray) -> Tensor:
-        """One leaf of some rows, on the storage's device."""
-        return self._decode(leaf, self.table.gather(leaf, ids))
-
-    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
-        """Every leaf of some rows, on the storage's device."""
-        tensors = self.table.gather_rows(ids)
+    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
+        """Every leaf of some rows, on the storage's device; those in `late` from `late_ids`."""
+        tensors = self.table.gather_rows(ids, late, late_ids)
         for leaf in self._coded:
             tensors[leaf] = self._decode(leaf, tensors[leaf])
         return tensors
@@ -153,19 +144,13 @@ class Storage:
 
     def _share_frames(self, row: list[np.ndarray], env: np.ndarray | None) -> None:
         """Write one row, with its observations in the pools."""
-        fill, stream = self.fill, 0 if env is None else int(env[0])
-        oldest, evicted = fill.oldest, []
+        stream = 0 if env is None else int(env[0])
         for *_, pool in self.shared:
             pool.reserve()
         for obs, next_obs, pool in self.shared:
-            indices = pool.store(row[obs], row[next_obs], fill.written, stream, oldest)
-            row[obs], row[next_obs] = np.reshape(indices, (2, 1, *self._columns[obs].shape))
-            if fill.size == fill.capacity:
-                frames = [self.table.read(leaf, np.array([oldest])) for leaf in (obs, next_obs)]
-                evicted.append((pool, np.concatenate(frames, axis=None).tolist()))
+            indices = pool.store(row[obs], row[next_obs], self.fill.written, stream)
+            row[obs], row[next_obs] = indices[:1], indices[1:]
         self._write_whole(row, env)
-        for pool, indices in evicted:
-            pool.release(indices, oldest)
 
 
 def _shared_leaves(schema: Schema, frame_stack: int) -> list[tuple[int, int, tuple[int, ...]]]:

@@ -4,6 +4,7 @@ import math
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,9 +23,12 @@ LARGEST_PACKED_BYTES = 512
 # NumPy's limit on the size of a dtype.
 LARGEST_RECORD_BYTES = 2**31 - 1
 
+INTERRUPTS = (KeyboardInterrupt, SystemExit)
+
 _BYTE = np.dtype(np.uint8)
 
 Slots = np.ndarray | slice | int
+Late = tuple[int, ...]
 
 
 class Column(NamedTuple):
@@ -88,7 +92,7 @@ class PackedTable:
     """Host memory, used through NumPy views because a torch call costs microseconds."""
 
     def __init__(self, rows: int, columns: Sequence[Column], memmap_dir: Path | None) -> None:
-        self._columns = list(columns)
+        self.columns = list(columns)
         small = [i for i, column in enumerate(columns) if column.nbytes <= LARGEST_PACKED_BYTES]
         # The widest types go first, so that every column is aligned without padding.
         small.sort(key=lambda i: -columns[i].dtype.itemsize)
@@ -108,21 +112,21 @@ class PackedTable:
         self._make_views()
 
     def _make_views(self) -> None:
-        spans = {i: (offset, self._columns[i].nbytes) for i, offset in self.offsets.items()}
+        spans = {i: (offset, self.columns[i].nbytes) for i, offset in self.offsets.items()}
         self._span = {i: np.array([span]) for i, span in spans.items()}
-        self._spans = np.array(sorted(spans.values()), np.int64).reshape(-1, 2)
+        self._spans = cache(partial(_early_and_late, spans))
         self._batch_shape: tuple[int, ...] | None = None
         records = self.packed.view(self._record_type(()))[:, 0]
         self.views: list[np.ndarray] = [
             np.ndarray((len(self.packed), *shape), dtype, self._large[i][0])
             if i in self._large
             else records[str(i)]
-            for i, (dtype, shape) in enumerate(self._columns)
+            for i, (dtype, shape) in enumerate(self.columns)
         ]
 
     def _record_type(self, lead: tuple[int, ...]) -> np.dtype:
         """The small columns of `lead` rows as one record, column after column."""
-        count, small = math.prod(lead), [self._columns[i] for i in self.offsets]
+        count, small = math.prod(lead), [self.columns[i] for i in self.offsets]
         record: Any = {
             "names": [str(i) for i in self.offsets],
             "formats": [(dtype, lead + shape) for dtype, shape in small],
@@ -138,42 +142,55 @@ class PackedTable:
         """One column of the slots `ids % rows`."""
         if column in self._large:
             return self.views[column][ids % len(self.packed)]
-        (dtype, shape), span = self._columns[column], self._span[column]
+        (dtype, shape), span = self.columns[column], self._span[column]
         out = np.empty(ids.shape + shape, dtype)
-        split_rows(self.packed, ids.ravel(), span, np.ndarray(out.nbytes, _BYTE, out))
+        split_rows(
+            self.packed, ids.ravel(), span, self.offsets[column], np.ndarray(out.nbytes, _BYTE, out)
+        )
         return out
 
     def gather(self, column: int, ids: np.ndarray) -> Tensor:
         if column not in self._large:
             return torch.from_numpy(self.read(column, ids))
-        (dtype, shape), (raw, recycler) = self._columns[column], self._large[column]
+        (dtype, shape), (raw, recycler) = self.columns[column], self._large[column]
         out = recycler.lend(ids.shape + shape, dtype)
         copy_large_rows(raw, ids.ravel(), np.ndarray(out.nbytes, _BYTE, out))
         return torch.from_numpy(out)
 
-    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
+    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
+        """Every column of some rows. The columns in `late` come from the rows `late_ids`."""
         if ids.shape != self._batch_shape:
             if not 0 < ids.size * self.packed.shape[1] <= LARGEST_RECORD_BYTES:
-                return [self.gather(i, ids) for i in range(len(self._columns))]
+                return [
+                    self.gather(i, late_ids if i in late else ids) for i in range(len(self.columns))
+                ]
             self._batch_shape, self._batch_type = ids.shape, self._record_type(ids.shape)
         # One record holds the batch, so that a single call gives an array for each column.
         block = np.empty(self._batch_type.itemsize, _BYTE)
-        split_rows(self.packed, ids.ravel(), self._spans, block)
+        spans, late_spans = self._spans(late)
+        split_rows(self.packed, ids.ravel(), spans, 0, block)
+        if late:
+            split_rows(self.packed, late_ids, late_spans, 0, block)
         tensors = [*map(torch.from_numpy, np.ndarray((), self._batch_type, block).item())]
         for column in self._large:
-            tensors.insert(column, self.gather(column, ids))
+            tensors.insert(column, self.gather(column, late_ids if column in late else ids))
         return tensors
 
     def retype(self, column: int, dtype: np.dtype) -> None:
         """Convert a column to a type that is no wider, in the memory that it has."""
         values = self.views[column].astype(dtype)
-        self._columns[column] = Column(dtype, self._columns[column].shape)
+        self.columns[column] = Column(dtype, self.columns[column].shape)
         if column in self._large:
             raw, recycler = self._large[column]
-            narrower = np.ndarray((len(raw), self._columns[column].nbytes), _BYTE, raw)
+            narrower = np.ndarray((len(raw), self.columns[column].nbytes), _BYTE, raw)
             self._large[column] = narrower, recycler
         self._make_views()
         self.views[column][:] = values
+
+
+def _early_and_late(spans: dict[int, tuple[int, int]], late: Late) -> list[np.ndarray]:
+    groups = [[span for i, span in spans.items() if (i in late) == side] for side in (False, True)]
+    return [np.array(sorted(group), np.int64).reshape(-1, 2) for group in groups]
 
 
 class TorchTable:
@@ -201,9 +218,9 @@ class TorchTable:
     def gather(self, column: int, ids: np.ndarray) -> Tensor:
         return self._tensors[column][self._index(ids)]
 
-    def gather_rows(self, ids: np.ndarray) -> list[Tensor]:
-        index = self._index(ids)
-        return [tensor[index] for tensor in self._tensors]
+    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
+        index, late_index = self._index(ids), self._index(late_ids) if late else None
+        return [each[late_index if i in late else index] for i, each in enumerate(self._tensors)]
 
     def _index(self, ids: np.ndarray) -> Tensor:
         return torch.as_tensor(ids % len(self._tensors[0]), dtype=torch.int64, device=self._device)

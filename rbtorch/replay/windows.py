@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
-from rbtorch.replay.episodes import Episodes, end_flags
+from rbtorch.replay.episodes import end_flags
 from rbtorch.replay.schema import Schema
+from rbtorch.replay.storage import Storage
 
 
 class NStep:
@@ -29,31 +30,37 @@ class NStep:
         for leaf in (schema.leaves[index] for index in self._rewards):
             if "float" not in leaf.dtype_name:
                 raise ValueError(f"n_step needs {leaf.name!r} as floats, not {leaf.dtype_name}")
-        self._length = length
+        self.length = length
         self._discounts = gamma ** np.arange(length + 1)
-        self._from_last_row = {*self._flags, *ahead}
-
-    def gather(self, episodes: Episodes, ids: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
-        """The leaves of the windows that start at `ids` and then their discounts; their lengths."""
-        rows, steps = episodes.walk(ids, self._length, forward=True)
-        storage, last_rows = episodes.storage, rows[:, -1]
-        tensors = []
-        for index, leaf in enumerate(storage.schema.leaves):
-            if index in self._rewards:
-                rewards = leaf.to_numbers(storage.read(index, rows)).astype(np.float64)
-                returns = _returns(
-                    rewards.reshape(*rows.shape, math.prod(leaf.shape)), steps, self._discounts
-                )
-                tensor = torch.from_numpy(returns.reshape(len(ids), *leaf.shape))
-                tensors.append(tensor.to(getattr(torch, leaf.dtype_name)))
-            else:
-                source = last_rows if index in self._from_last_row else ids
-                tensors.append(storage.gather(index, source))
-        reward = tensors[self._rewards[0]]
+        self._from_last_row = tuple({*self._flags, *ahead})
+        reward = schema.leaves[self._rewards[0]]
         # A column beside a column of rewards, or the two would broadcast to a square.
-        discounts = self._discounts[steps[:, None] if reward.shape[1:] == (1,) else steps]
-        dtype = torch.promote_types(reward.dtype, torch.float32)
-        return [*tensors, torch.from_numpy(discounts).to(dtype)], steps
+        self._batch_discounts = self._discounts.astype(
+            np.float64 if reward.dtype == np.float64 else np.float32
+        ).reshape((-1, 1) if reward.shape == (1,) else -1)
+
+    def gather(
+        self, storage: Storage, rows: np.ndarray, steps: np.ndarray, changed: dict[int, np.ndarray]
+    ) -> list[Tensor]:
+        """The leaves of windows over the first `steps` of `rows`, and then their discounts.
+
+        `changed` has values that replace the stored ones of some leaves, for each of `rows`.
+        """
+        leaves, last = storage.schema.leaves, (np.arange(len(rows)), steps - 1) if changed else None
+        last_rows = rows[:, -1].copy() if last is None else rows[last]
+        tensors = storage.gather_rows(rows[:, 0], self._from_last_row, last_rows)
+        for index, values in changed.items():
+            late = index in self._from_last_row
+            tensors[index] = leaves[index].tensor(values[last] if late else values[:, 0])
+        for index in self._rewards:
+            leaf = leaves[index]
+            rewards = (
+                changed[index] if index in changed else leaf.to_numbers(storage.read(index, rows))
+            )
+            flat = rewards.astype(np.float64).reshape(*rows.shape, math.prod(leaf.shape))
+            returns = _returns(flat, steps, self._discounts)
+            tensors[index] = leaf.tensor(returns.reshape(len(rows), *leaf.shape))
+        return [*tensors, torch.from_numpy(self._batch_discounts.take(steps, 0))]
 
 
 @kernel()

@@ -73,9 +73,21 @@ class Sampler(ABC):
         """Called by the buffer that takes this sampler, with its live fill."""
         return None
 
+    def rebind(self, fill: Fill) -> None:
+        """Called when the buffer is resized or cleared. `fill` holds the newest of its rows."""
+        state = self.get_state()
+        self._unbind()
+        self.bind(fill)
+        self.set_state(state)
+
+    def _unbind(self) -> None:
+        return None
+
     def unbound(self) -> "Sampler":
         """A twin for a copy of the buffer, which binds it and then sets its state."""
-        return copy(self)
+        twin = copy(self)
+        twin._unbind()
+        return twin
 
     def draw_block(
         self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
@@ -100,10 +112,8 @@ class SlotSampler(Sampler):
             raise ValueError(f"this {name} sampler already serves a buffer: make one for each")
         self._fill = fill
 
-    def unbound(self) -> Sampler:
-        twin = copy(self)
-        del twin._fill
-        return twin
+    def _unbind(self) -> None:
+        del self._fill
 
     @staticmethod
     def _ages_of(slots: np.ndarray, fill: Fill) -> np.ndarray:

@@ -103,7 +103,7 @@ class Prioritized(SlotSampler):
     def set_state(self, state: dict[str, Any]) -> None:
         slots = self._stored_slots()
         masses = np.asarray(state["masses"], np.float64)
-        if masses.ndim != 1 or len(masses) < len(slots) or not all(np.isfinite(np.log(masses))):
+        if masses.ndim != 1 or len(masses) < len(slots) or not np.isfinite(np.log(masses)).all():
             raise ValueError("the saved priorities do not fit the saved rows")
         # A mass is priority ** alpha, and the buffer may be loaded with another alpha.
         power = self.alpha / state["alpha"] if state["alpha"] else 1.0

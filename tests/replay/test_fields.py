@@ -312,3 +312,31 @@ def test_the_seed_alone_decides_the_batches():
         return buffer.sample(8).ids.tolist()
 
     assert drawn(0, 1) == drawn(0, 2) != drawn(1, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"reward": np.array([0, 1e39])}, "'reward' is stored as float32, which cannot hold"),
+        ({"reward": np.zeros(3)}, r"'reward' has shape \(3,\)"),
+        ({"obs": {"x": np.full(2, 0.5)}}, "'obs/x' is stored as uint8"),
+        ({"obs": {"y": np.zeros(2, np.uint8)}}, "unknown field 'obs/y'"),
+        ({"obs": np.zeros(1)}, "'obs' must be a dict"),
+        ({"env_mask": np.ones(2, np.uint8)}, "env_mask must be booleans"),
+    ],
+)
+def test_a_bad_step_of_a_vector_environment_overwrites_nothing(change, message):
+    buffer = TorchReplayBuffer(2, num_envs=2)
+    step = {"obs": {"x": np.array([1, 0, 2], np.uint8)[::2]}, "reward": np.array([0.5, np.inf])}
+    buffer.add(**step), buffer.add(**step)
+    with pytest.raises(ValueError, match=message):
+        buffer.add(**step | change)
+    batch = buffer.get([2, 3])
+    assert (batch["obs"]["x"].tolist(), batch["reward"].tolist()) == ([1, 2], [0.5, np.inf])
+
+
+def test_any_text_can_name_a_field():
+    buffer, name = TorchReplayBuffer(2), "a'\"]\n b"
+    for step in range(2):
+        buffer.add(**{name: {name: step, 3: np.bool_(step)}})
+    assert [each.tolist() for each in everything(buffer)[name].values()] == [[0, 1], [False, True]]

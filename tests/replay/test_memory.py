@@ -1,4 +1,5 @@
 import tracemalloc
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -101,3 +102,20 @@ def test_a_containers_limit_is_seen(tmp_path, monkeypatch, groups, files):
     TorchReplayBuffer(2_000_000).add(x=np.uint8(0))
     with pytest.raises(MemoryError, match="limit of this container"):
         TorchReplayBuffer(2_000_001).add(x=np.uint8(0))
+
+
+def test_a_resize_that_does_not_fit_changes_nothing(small_machine):
+    buffer = TorchReplayBuffer(4)
+    buffer.extend(x=[1, 2, 3])
+    with pytest.raises(MemoryError):
+        buffer.resize(10**6)
+    assert (buffer.capacity, buffer.get([0, 1, 2])["x"].tolist()) == (4, [1, 2, 3])
+
+
+def test_clearing_frees_the_rows_at_once():
+    buffer = TorchReplayBuffer(4, n_step=2)
+    buffer.add(next_obs=0, reward=0, done=False)
+    buffer.sample(1)
+    rows = weakref.ref(buffer.filled_storage().table.packed)
+    buffer.clear()
+    assert rows() is None

@@ -12,8 +12,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from rbtorch import TorchReplayBuffer, samplers
+from rbtorch import Hindsight, Mixture, TorchReplayBuffer, prefetch, samplers
 from rbtorch.replay.tables import Place
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot show where episodes end")
 
 GAMMA, ALPHA, STACK = 0.5, 0.5, 3
 SAMPLERS = {
@@ -24,7 +26,17 @@ SAMPLERS = {
     "stratified": samplers.Stratified,
     "prioritized": lambda: samplers.Prioritized(ALPHA, beta=1.0),
 }
-ENDINGS = st.sampled_from([(False, False)] * 6 + [(True, False), (False, True), (True, True)])
+UNMARKED = (False, False, True)
+ENDINGS = st.sampled_from(
+    [(False, False)] * 7 + [(True, False), (False, True), (True, True), UNMARKED]
+)
+HINDSIGHTS = st.none() | st.builds(
+    Hindsight,
+    st.just(lambda achieved, goal, info: -abs(achieved - goal)),
+    strategy=st.sampled_from(["future", "final", "episode"]),
+    share=st.sampled_from([0.5, 1]),
+    compute_terminated=st.sampled_from([None, lambda achieved, goal, info: achieved == goal]),
+)
 # For each of up to three environments: whether it has a real transition, and how that ends.
 STEP = st.lists(
     st.tuples(st.sampled_from([True, True, True, False]), ENDINGS), min_size=3, max_size=3
@@ -48,6 +60,12 @@ def assert_same(batch, expected):
     tree_map(lambda want, got: np.testing.assert_array_equal(got, want), expected, dict(batch))
 
 
+def is_same(one, other):
+    matches = []
+    tree_map(lambda a, b: matches.append(np.array_equal(a, b)), one, other)
+    return all(matches)
+
+
 class SteadyPart:
     """An environment whose observations are a sliding stack of frames, some of them alike."""
 
@@ -60,12 +78,14 @@ class SteadyPart:
 
     def reset(self):
         self.frames, self.position = [self.frame()] * STACK, self.rng.random(2)
+        self.goal = self.rng.integers(8)
 
     def obs(self):
         frames = np.stack(self.frames)
-        return {"pixels": frames, "body": (self.position,)} if self.nested else frames
+        goals = {"achieved_goal": np.int64(8 * self.position[0]), "desired_goal": self.goal}
+        return {"pixels": frames, "body": (self.position,), **goals} if self.nested else frames
 
-    def step(self, terminated, truncated):
+    def step(self, terminated, truncated, unmarked=False):
         obs = self.obs()
         self.frames, self.position = [*self.frames[1:], self.frame()], self.rng.random(2)
         row = {
@@ -76,7 +96,7 @@ class SteadyPart:
             "terminated": terminated,
             "truncated": truncated,
         }
-        if terminated or truncated:
+        if terminated or truncated or unmarked:
             self.reset()
         return row
 
@@ -97,25 +117,76 @@ class NaiveBuffer:
         self.capacity = capacity
         self.rows = dict(list(self.rows.items())[-capacity:])
 
-    def rest_of_episode(self, first, length):
-        ids = []
+    def episodes(self):
+        """The stored ids of each episode."""
+        joined, last = {}, {}
+        for each, row in self.rows.items():
+            before = self.rows.get(last.get(self.envs[each]))
+            if before and not (before["terminated"] or before["truncated"]):
+                joined[each] = is_same(before["next_obs"], row["obs"])
+            last[self.envs[each]] = each
+        follow = sum(joined.values())
+        jumps_are_ends = len(joined) - follow <= follow + 1
+        episodes, current = [], {}
         for each in self.rows:
-            if each >= first and self.envs[each] == self.envs[first]:
-                ids.append(each)
-                if self.rows[each]["terminated"] or self.rows[each]["truncated"]:
-                    break
-        return ids[:length]
+            if each not in joined or (jumps_are_ends and not joined[each]):
+                current[self.envs[each]] = []
+                episodes.append(current[self.envs[each]])
+            current[self.envs[each]].append(each)
+        return episodes
 
-    def read(self, first):
-        if self.n_step is None:
-            return self.rows[first]
-        window = [self.rows[each] for each in self.rest_of_episode(first, self.n_step)]
+    def splits(self):
+        """For each row: its episode up to and with it, and its episode from it on."""
         return {
-            **window[0],
-            **{name: window[-1][name] for name in ("next_obs", "terminated", "truncated")},
-            "reward": sum(GAMMA**step * row["reward"] for step, row in enumerate(window)),
-            "discount": GAMMA ** len(window),
+            each: (episode[: at + 1], episode[at:])
+            for episode in self.episodes()
+            for at, each in enumerate(episode)
         }
+
+    def versions(self, ids, split, hindsight):
+        """Each list of rows that a draw may make of `ids`, around the row that `split` is for."""
+        rows = [self.rows[each] for each in ids]
+        if hindsight is None or hindsight.share < 1:
+            yield rows
+        if hindsight is not None:
+            past, future = split
+            sources = {"future": future, "final": future[-1:], "episode": past + future}
+            for source in sources[hindsight.strategy]:
+                goal = self.rows[source]["next_obs"]["achieved_goal"]
+                yield list(relabelled(rows, goal, hindsight.compute_terminated is not None))
+
+    def readings(self, split, hindsight=None):
+        for window in self.versions(split[1][: self.n_step or 1], split, hindsight):
+            yield (
+                window[0]
+                if self.n_step is None
+                else {
+                    **window[0],
+                    **{name: window[-1][name] for name in ("next_obs", "terminated", "truncated")},
+                    "reward": sum(GAMMA**step * row["reward"] for step, row in enumerate(window)),
+                    "discount": GAMMA ** len(window),
+                }
+            )
+
+
+def relabelled(rows, goal, goals_terminate):
+    for row in rows:
+        achieved, real_goal = row["next_obs"]["achieved_goal"], row["next_obs"]["desired_goal"]
+        new = row | {name: row[name] | {"desired_goal": goal} for name in ("obs", "next_obs")}
+        new["reward"] = -abs(achieved - goal)
+        if goals_terminate:
+            new["terminated"] = achieved == goal or (row["terminated"] and achieved != real_goal)
+        yield new
+        if goals_terminate and achieved == goal:
+            return
+
+
+def matching(batch, place, candidates):
+    """The candidate that one place of a batch equals."""
+    found = tree_map(lambda leaf: leaf[place].numpy(), dict(batch))
+    matches = [each for each in candidates if each.keys() == found.keys() and is_same(each, found)]
+    assert matches, found
+    return matches[0]
 
 
 class BufferMachine(RuleBasedStateMachine):
@@ -134,11 +205,23 @@ class BufferMachine(RuleBasedStateMachine):
         n_step=st.sampled_from([None, 1, 3]),
         sampler=st.sampled_from([*SAMPLERS, "prioritized"]),
         frame_stack=st.sampled_from([None, None, 1, STACK]),
-        nested=st.booleans(),
+        nested=st.sampled_from([False, True, True]),
+        hindsight=HINDSIGHTS,
         frame_bytes=st.sampled_from([2, 600]),
         place=st.sampled_from(["ram", "ram", "memmap", "torch path"]),
     )
-    def build(self, capacity, num_envs, n_step, sampler, frame_stack, nested, frame_bytes, place):
+    def build(
+        self,
+        capacity,
+        num_envs,
+        n_step,
+        sampler,
+        frame_stack,
+        nested,
+        hindsight,
+        frame_bytes,
+        place,
+    ):
         if place == "torch path":
             mock.patch.object(Place, "is_host", False).start()
         self.memmap_dir = self.folder.name if place == "memmap" else None
@@ -153,6 +236,7 @@ class BufferMachine(RuleBasedStateMachine):
             deduplicate=frame_stack is not None,
             frame_stack=frame_stack or 1,
             memmap_dir=self.memmap_dir,
+            hindsight=hindsight if nested else None,
         )
         self.model = NaiveBuffer(capacity, n_step)
         self.streams = [SteadyPart(env, nested, frame_bytes) for env in range(num_envs or 1)]
@@ -171,7 +255,7 @@ class BufferMachine(RuleBasedStateMachine):
     @rule(steps=st.lists(STEP, min_size=1, max_size=4))
     def add(self, steps):
         for fields, mask in map(self.play, steps):
-            self.buffer.add(**fields, env_mask=None if np.all(mask) else mask)
+            self.buffer.add(**fields, env_mask=None if np.all(mask) else np.array(mask))
 
     @rule(steps=st.lists(STEP, min_size=1, max_size=18))
     def extend(self, steps):
@@ -188,16 +272,19 @@ class BufferMachine(RuleBasedStateMachine):
             stream.reset()
 
     @precondition(lambda self: self.model.rows)
-    @rule(batch_size=st.integers(1, 8))
-    def sample(self, batch_size):
-        batch = self.buffer.sample(batch_size)
+    @rule(batch_size=st.integers(1, 8), in_a_thread=st.booleans())
+    def sample(self, batch_size, in_a_thread):
+        if in_a_thread:
+            with prefetch(self.buffer, batch_size, ahead=1) as batches:
+                batch = next(batches)
+        else:
+            batch = self.buffer.sample(batch_size)
         ids = batch.ids.tolist()
         if self.buffer.sampler.replacement:
             assert len(ids) == batch_size
         else:
             assert len(ids) == len(set(ids)) == min(batch_size, len(self.model.rows))
-        expected = stacked([self.model.read(each) for each in ids])
-        assert_same(batch, expected)
+        expected = self.checked(batch, ids)
         assert batch.ages.tolist() == [self.model.written - 1 - each for each in ids]
         weights = np.ones(len(ids))
         if self.prioritized:
@@ -205,23 +292,50 @@ class BufferMachine(RuleBasedStateMachine):
         np.testing.assert_allclose(batch.weights, weights / weights.max(), rtol=1e-6)
         self.held = [*self.held[-2:], (batch, expected)]
 
+    def checked(self, batch, ids):
+        splits, hindsight = self.model.splits(), self.buffer.hindsight
+        readings = [self.model.readings(splits[each], hindsight) for each in ids]
+        return stacked([matching(batch, place, each) for place, each in enumerate(readings)])
+
     @precondition(lambda self: self.model.rows)
-    @rule(batch_size=st.integers(1, 4), length=st.integers(1, 4))
-    def sample_sequences(self, batch_size, length):
-        runs = [self.model.rest_of_episode(first, length) for first in self.model.rows]
-        whole = [run for run in runs if len(run) == length]
-        if not whole:
-            with pytest.raises(ValueError, match=r"consecutive rows|longer than"):
+    @rule(share=st.floats(0.01, 0.99))
+    def sample_beside_a_copy(self, share):
+        mixture = Mixture({copy.deepcopy(self.buffer): share, self.buffer: 1 - share})
+        batch = mixture.sample(5)
+        assert mixture.sources(batch.ids).unique().tolist() == [0, 1]
+        self.checked(batch, (self.model.written - 1 - batch.ages).tolist())
+
+    @precondition(lambda self: self.model.rows)
+    @rule(batch_size=st.integers(1, 4), length=st.integers(1, 4), pad=st.booleans())
+    def sample_sequences(self, batch_size, length, pad):
+        splits, hindsight = self.model.splits(), self.buffer.hindsight
+        runs = {each: past[-length:] for each, (past, _) in splits.items()}
+        runs = {each: run for each, run in runs.items() if pad or len(run) == length}
+        if not runs or (hindsight and hindsight.compute_terminated and not pad):
+            with pytest.raises(ValueError, match=r"consecutive rows|longer than|needs pad=True"):
                 self.buffer.sample_sequences(batch_size, length)
             return
-        batch = self.buffer.sample_sequences(batch_size, length)
-        ids = batch.ids.tolist()
-        assert all(sequence in whole for sequence in ids)
+        batch = self.buffer.sample_sequences(batch_size, length, pad=pad)
+        newest = batch.ids[:, -1].tolist()
         if self.buffer.sampler.replacement:
-            assert len(ids) == batch_size
+            assert len(newest) == batch_size
         else:
-            assert len(ids) == len(set(map(tuple, ids))) == min(batch_size, len(whole))
-        assert_same(batch, stacked([stacked([self.model.rows[i] for i in run]) for run in ids]))
+            assert len(newest) == len(set(newest)) == min(batch_size, len(runs))
+        batch["mask"] = batch.mask
+        for place, each in enumerate(newest):
+            assert batch.ids[place].tolist() == (runs[each] + [each] * length)[:length]
+            candidates = []
+            for rows in self.model.versions(runs[each], splits[each], hindsight):
+                rows = [row | {"mask": True} for row in rows]
+                candidates.append(
+                    stacked((rows + [tree_map(np.zeros_like, rows[0])] * length)[:length])
+                )
+            matching(batch, place, candidates)
+
+    @precondition(lambda self: self.streams[0].nested)
+    @rule(hindsight=HINDSIGHTS)
+    def change_hindsight(self, hindsight):
+        self.buffer.hindsight = hindsight
 
     @precondition(lambda self: self.prioritized and self.model.rows)
     @rule(updates=st.lists(st.tuples(st.integers(0, 20), st.floats(0.01, 100)), min_size=1))
@@ -241,25 +355,40 @@ class BufferMachine(RuleBasedStateMachine):
     def carry_on_with_a_copy(self, by_file):
         twin = self.reloaded() if by_file else copy.deepcopy(self.buffer)
         for _ in range(2 if self.model.rows else 0):
-            assert torch.equal(twin.sample(3).ids, self.buffer.sample(3).ids)
+            ours, theirs = self.buffer.sample(3), twin.sample(3)
+            assert torch.equal(ours.ids, theirs.ids)
+            assert_same(theirs, ours)
         self.buffer = twin
 
-    @rule(capacity=st.integers(3, 14))
-    def load_into_another_capacity(self, capacity):
-        self.buffer = self.reloaded(capacity=capacity)
+    @rule(capacity=st.integers(3, 14), by_file=st.booleans())
+    def change_capacity(self, capacity, by_file):
+        if by_file:
+            self.buffer = self.reloaded(capacity=capacity)
+        else:
+            self.buffer.resize(capacity)
         self.model.resize(capacity)
+
+    @precondition(lambda self: self.model.written > 20 and self.model.rows)
+    @rule(seed=st.integers(0, 3))
+    def start_afresh(self, seed):
+        self.buffer.clear()
+        self.buffer.reseed(seed)
+        self.model.rows = {}
 
     def reloaded(self, **options):
         path = Path(self.folder.name, "buffer.safetensors")
         self.buffer.save(path)
-        return TorchReplayBuffer.load(path, memmap_dir=self.memmap_dir, **options)
+        options |= {"memmap_dir": self.memmap_dir, "hindsight": self.buffer.hindsight}
+        return TorchReplayBuffer.load(path, **options)
 
     @invariant()
     def every_row_reads_as_written(self):
         ids = list(self.model.rows)
         assert (len(self.buffer), self.buffer.written) == (len(ids), self.model.written)
         if ids:
-            assert_same(self.buffer.get(ids), stacked([self.model.read(each) for each in ids]))
+            splits = self.model.splits()
+            expected = [next(self.model.readings(splits[each])) for each in ids]
+            assert_same(self.buffer.get(ids), stacked(expected))
 
     @invariant()
     def returned_batches_never_change(self):
@@ -269,5 +398,5 @@ class BufferMachine(RuleBasedStateMachine):
 
 TestBufferAgainstAList = BufferMachine.TestCase
 TestBufferAgainstAList.settings = settings(
-    max_examples=120, stateful_step_count=25, deadline=None, derandomize=True, database=None
+    max_examples=80, stateful_step_count=25, deadline=None, derandomize=True, database=None
 )

@@ -39,6 +39,22 @@ def test_a_forked_child_writes_to_rows_of_its_own(tmp_path, options):
     assert (process.exitcode, stored()) == (0, [0, 1, 2, 3])
 
 
+def test_a_forked_child_is_told_when_its_parent_overwrites_its_rows(tmp_path):
+    def child():
+        assert overwritten.wait(60)
+        with pytest.warns(UserWarning, match="its parent has overwritten rows"):
+            buffer.sample(1)
+
+    context = multiprocessing.get_context("fork")
+    buffer, overwritten = TorchReplayBuffer(4, memmap_dir=tmp_path), context.Event()
+    buffer.extend(x=range(4))
+    process = context.Process(target=child)
+    process.start()
+    buffer.add(x=4)
+    overwritten.set(), process.join()
+    assert process.exitcode == 0
+
+
 class Batches(IterableDataset):
     def __init__(self, buffer):
         self.buffer = buffer

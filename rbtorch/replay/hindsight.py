@@ -1,0 +1,178 @@
+"""Hindsight experience replay (Andrychowicz et al., 2017), done on reading."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from rbtorch._casts import cast
+from rbtorch._checks import number_in
+from rbtorch._trees import as_array, map_leaves
+from rbtorch.replay.episodes import Episodes, end_flags
+from rbtorch.replay.positions import Positions
+from rbtorch.replay.schema import Schema
+
+STRATEGIES = ("future", "final", "episode")
+GoalFunction = Callable[[Any, Any, Any], Any]
+
+
+@dataclass(frozen=True)
+class Hindsight:
+    """Gives some of the sampled rows a goal that their episode did reach.
+
+    Args:
+        compute_reward: `(achieved_goal, desired_goal, info)` to the reward, as a goal environment
+            has it. It is given a batch, or one row at a time if it cannot take a batch.
+        strategy: The new goal is achieved at this step or a later one ("future"), at the
+            episode's last stored step ("final"), or at any of its stored steps ("episode").
+        share: The chance that a row is relabelled; 0.8 is four new goals for each real one.
+        compute_terminated: Like `compute_reward`, for whether reaching the goal ends the episode.
+    """
+
+    compute_reward: GoalFunction
+    _: KW_ONLY
+    strategy: str = "future"
+    share: float = 0.8
+    compute_terminated: GoalFunction | None = None
+
+    def __post_init__(self) -> None:
+        number_in("share", self.share, 0, 1)
+        if self.strategy not in STRATEGIES:
+            raise ValueError(f"strategy must be one of {STRATEGIES}, not {self.strategy!r}")
+        for function in (self.compute_reward, self.compute_terminated or self.compute_reward):
+            if not callable(function):
+                raise TypeError(
+                    f"Hindsight needs a function of (achieved_goal, desired_goal, info), not "
+                    f"{function!r}. For an environment, use Hindsight.from_env(env)"
+                )
+
+    @classmethod
+    def from_env(cls, env: Any, **options: Any) -> Self:
+        """With a goal environment's `compute_reward`, and `compute_terminated` if it has one."""
+        env = getattr(env, "envs", [env])[0]
+        functions = {}
+        for name in ("compute_reward", "compute_terminated"):
+            with suppress(AttributeError):
+                functions[name] = env.get_wrapper_attr(name)
+        if "compute_reward" not in functions | options:
+            raise ValueError(f"hindsight needs a goal environment, and {env} has no compute_reward")
+        return cls(**functions | options)
+
+
+class Relabeller:
+    """Applies a `Hindsight` to the rows of one storage."""
+
+    def __init__(self, hindsight: Hindsight, episodes: Episodes) -> None:
+        self.hindsight, self._storage = hindsight, episodes.storage
+        schema = self._storage.schema
+        self._achieved, self._desired, self._next_desired, self._reward = goal_leaves(schema)
+        self._endings = schema.under("terminated") + schema.under("done")
+        self._positions = Positions(episodes)
+
+    def relabel(
+        self, anchors: np.ndarray, rows: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+    ) -> dict[int, np.ndarray]:
+        """New values, `[*rows.shape, ...]`, of the leaves that depend on the goal.
+
+        Each run of `steps` rows gets one goal, chosen from its anchor. Where that goal ends a run
+        early, `steps` is lowered.
+        """
+        hindsight, leaves = self.hindsight, self._storage.schema.leaves
+        changing = [self._desired, self._next_desired, self._reward]
+        changing += self._endings if hindsight.compute_terminated else []
+        values = {leaf: self._read(leaf, rows) for leaf in changing}
+        chosen = np.flatnonzero(rng.random(len(rows)) < hindsight.share)
+        if not len(chosen):
+            return values
+        is_final, from_start = hindsight.strategy == "final", hindsight.strategy == "episode"
+        fractions = np.ones(len(chosen)) if is_final else rng.random(len(chosen))
+        sources = self._positions.choose(anchors[chosen], fractions, from_start)
+        run, step = np.nonzero(np.arange(rows.shape[1]) < steps[chosen, None])
+        places = chosen[run], step
+        goals, ids = self._read(self._achieved, sources[run]), rows[places]
+        achieved, infos = self._read(self._achieved, ids), self._infos(ids)
+
+        def put(leaf: int, new: np.ndarray) -> None:
+            new, lost = cast(new, values[leaf].dtype)
+            if lost.size:
+                raise ValueError(
+                    f"hindsight gives {leaves[leaf].name!r} {lost[0]}, which it cannot hold"
+                )
+            values[leaf][places] = new.reshape(len(ids), *leaves[leaf].shape)
+
+        if hindsight.compute_terminated:
+            reached = _apply(hindsight.compute_terminated, achieved, goals, infos, ()) != 0
+            old_goals = values[self._next_desired][places]
+            for leaf in self._endings:
+                # An ending that the real goal does not explain, such as a fall, stands.
+                stands = values[leaf][places].ravel() != 0
+                if len(ended := np.flatnonzero(stands)):
+                    arguments = achieved[ended], old_goals[ended], [infos[i] for i in ended]
+                    stands[ended] = _apply(hindsight.compute_terminated, *arguments, ()) == 0
+                put(leaf, reached | stands)
+            np.minimum.at(steps, places[0][reached], step[reached] + 1)
+        shape = leaves[self._reward].shape
+        put(self._reward, _apply(hindsight.compute_reward, achieved, goals, infos, shape))
+        put(self._desired, goals)
+        put(self._next_desired, goals)
+        return values
+
+    def _read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
+        return self._storage.schema.leaves[leaf].to_numbers(self._storage.read(leaf, ids))
+
+    def _infos(self, ids: np.ndarray) -> list[Any]:
+        """Each row's field "info" if there is one, or else an empty dict."""
+        structure = self._storage.schema.structure.get("info", {})
+        if structure == {}:
+            return [{} for _ in range(len(ids))]
+        columns = map_leaves(lambda leaf: self._read(leaf, ids), structure)
+        return [map_leaves(lambda each: each[row], columns) for row in range(len(ids))]  # noqa: B023
+
+
+def goal_leaves(schema: Schema) -> list[int]:
+    """The leaves of the goal achieved, the goal desired before and after, and the reward."""
+    by_path = {leaf.path: index for index, leaf in enumerate(schema.leaves)}
+    goals = [("next_obs", "achieved_goal"), ("obs", "desired_goal"), ("next_obs", "desired_goal")]
+    if not (all(path in by_path for path in [*goals, ("reward",)]) and end_flags(schema)):
+        raise ValueError(
+            "hindsight needs 'reward', 'terminated' or 'truncated', and an 'obs' and 'next_obs' "
+            "that are dicts with the arrays 'achieved_goal' and 'desired_goal', "
+            f"but the row has {[leaf.name for leaf in schema.leaves]}"
+        )
+    if len(shapes := {schema.leaves[by_path[path]].shape for path in goals}) > 1:
+        raise ValueError(f"hindsight needs achieved and desired goals of one shape, not {shapes}")
+    return [by_path[path] for path in [*goals, ("reward",)]]
+
+
+def _apply(
+    function: GoalFunction,
+    achieved: np.ndarray,
+    goals: np.ndarray,
+    infos: list[Any],
+    shape: tuple[int, ...],
+) -> np.ndarray:
+    """One result a row. Many environments' functions reduce a batch to one number, or refuse it."""
+    count = len(infos)
+    shapes = [(count,), (count, 1)] if shape in ((), (1,)) else [(count, *shape)]
+    # A function of one row that reduces its first axis gives this many numbers too.
+    if count not in achieved.shape[1:]:
+        with suppress(ValueError, TypeError, LookupError, AttributeError, AssertionError):
+            result = as_array(function(achieved, goals, infos))
+            if result.shape in shapes:
+                return result.reshape(shapes[0])
+    try:
+        rows = zip(achieved, goals, infos, strict=True)
+        result = np.array([as_array(function(*row)) for row in rows])
+    except (ValueError, TypeError, LookupError):
+        if count not in achieved.shape[1:]:
+            raise
+        result = as_array(function(achieved, goals, infos))
+    if result.shape not in shapes or result.dtype.kind not in "biuf":
+        name = getattr(function, "__name__", function)
+        raise ValueError(
+            f"{name} must give numbers of shape {shapes[0]} for {count} goals, "
+            f"not {result.dtype} of shape {result.shape}"
+        )
+    return result.reshape(shapes[0])

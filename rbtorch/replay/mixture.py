@@ -1,0 +1,142 @@
+"""Batches drawn in fixed shares from several buffers."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch._checks import number_in, whole_number
+from rbtorch._trees import Path, leaves
+from rbtorch.replay.batch import Batch, drawn, watch_for_rebuilds
+from rbtorch.replay.buffer import TorchReplayBuffer
+from rbtorch.replay.ids import as_ids, as_priorities
+from rbtorch.replay.leaf import path_name
+from rbtorch.samplers import Prioritized
+
+# The id of a row in a mixture is its id in its buffer, plus this much for each buffer before.
+IDS_PER_BUFFER = 2**48
+
+
+class Mixture:
+    """Draws each batch from several buffers, as in `Mixture({online: 0.5, offline: 0.5})`.
+
+    Each buffer draws its part with its own sampler, and the parts follow each other in order.
+    A mixture holds no state: add to the buffers, and save them, as you would without it.
+    """
+
+    def __init__(self, shares: Mapping[TorchReplayBuffer, float]) -> None:
+        if not isinstance(shares, Mapping) or any(
+            not isinstance(each, TorchReplayBuffer) for each in shares
+        ):
+            raise TypeError(f"Mixture takes a dict from buffers to their shares, not {shares!r}")
+        given = [number_in("a share", each, 0, sys.float_info.max) for each in shares.values()]
+        if not any(given):
+            raise ValueError("a mixture needs a buffer whose share is above 0")
+        self.buffers = tuple(shares)
+        self.shares = tuple(each / sum(given) for each in given)
+        self.device = self.buffers[0].device
+        if len({each.device for each in self.buffers}) > 1:
+            raise ValueError("the buffers of a mixture must have the same device")
+        if len({each.n_step and each.gamma for each in self.buffers}) > 1:
+            raise ValueError(
+                "the buffers of a mixture must discount alike: give all of them an n_step, "
+                "which may be 1, and the same gamma"
+            )
+
+    def __len__(self) -> int:
+        return sum(map(len, self.buffers))
+
+    def counts(self, batch_size: int) -> list[int]:
+        """How many rows each buffer gives: its share, rounded, but at least 1 of any share."""
+        batch_size = whole_number("batch_size", batch_size)
+        exact = np.array(self.shares) * batch_size
+        counts = np.ceil(exact).astype(int)
+        if np.count_nonzero(counts) > batch_size:
+            raise ValueError(f"a batch of {batch_size} is too small to hold a row of each buffer")
+        while counts.sum() > batch_size:
+            counts[np.where(counts > 1, counts - exact, -np.inf).argmax()] -= 1
+        return counts.tolist()
+
+    def sample(self, batch_size: int) -> Batch:
+        return self._mixed(batch_size, lambda buffer, count: buffer.sample(count))
+
+    def sample_sequences(self, batch_size: int, length: int, pad: bool = False) -> Batch:
+        return self._mixed(
+            batch_size, lambda each, count: each.sample_sequences(count, length, pad)
+        )
+
+    def sources(self, ids: Any) -> Tensor:
+        """For each of a batch's ids, the place of its buffer in `buffers`."""
+        return torch.as_tensor(ids) // IDS_PER_BUFFER
+
+    def update_priorities(self, ids: Any, priorities: Any) -> None:
+        """Hand each priority to its row's buffer, if that buffer's sampler takes priorities."""
+        if not any(isinstance(each.sampler, Prioritized) for each in self.buffers):
+            raise TypeError("priorities need a Prioritized sampler, and no buffer here has one")
+        ids = as_ids(ids)
+        priorities = as_priorities(priorities, ids)
+        sources, own_ids = np.divmod(ids, IDS_PER_BUFFER)
+        written = np.array([each.written for each in self.buffers])
+        for row in ids[
+            (sources != sources % len(written)) | (own_ids >= written[sources % len(written)])
+        ]:
+            raise ValueError(f"no row of this mixture has id {row}")
+        for bad in priorities[~(np.isfinite(priorities) & (priorities >= 0))]:
+            raise ValueError(f"a priority is {bad}: it must be finite and not negative")
+        for source, buffer in enumerate(self.buffers):
+            if isinstance(buffer.sampler, Prioritized):
+                buffer.update_priorities(own_ids[sources == source], priorities[sources == source])
+
+    def _mixed(self, batch_size: int, draw: Callable[[TorchReplayBuffer, int], Batch]) -> Batch:
+        counts = {source: count for source, count in enumerate(self.counts(batch_size)) if count}
+        for source in counts:
+            if not len(self.buffers[source]):
+                raise ValueError(f"buffer {source} of the mixture is empty: add a row to it first")
+        parts = [draw(self.buffers[source], count) for source, count in counts.items()]
+        ids, newest = [], []
+        for source, part in zip(counts, parts, strict=True):
+            ids.append(part._ids + source * IDS_PER_BUFFER)
+            newest.append(np.full(part._ids.shape, part._newest_id + source * IDS_PER_BUFFER))
+        fields = _joined(parts, ()).items()
+        batch = drawn(fields, np.concatenate(ids), np.concatenate(newest), self.device)
+        for name in ("_weights", "_steps", "_mask"):
+            given = [getattr(part, name) for part in parts]
+            if any(each is not None for each in given):
+                pairs = zip(given, ids, strict=True)
+                filled = [np.ones(len(rows)) if each is None else each for each, rows in pairs]
+                setattr(batch, name, np.concatenate(filled))
+        watch_for_rebuilds(batch, self)
+        return batch
+
+
+def _joined(parts: list[Any], path: Path) -> Any:
+    """One tree of tensors from like ones, in the dtypes of the first."""
+    first = parts[0]
+    for other in parts[1:]:
+        if _form(other) != _form(first):
+            raise ValueError(
+                "the buffers of a mixture must have like fields, but one has "
+                f"{_describe(first, path)} where another has {_describe(other, path)}"
+            )
+    if isinstance(first, dict):
+        return {key: _joined([part[key] for part in parts], (*path, key)) for key in first}
+    if isinstance(first, tuple):
+        return tuple(_joined([part[i] for part in parts], (*path, i)) for i in range(len(first)))
+    joined = torch.cat(parts)
+    # Whole numbers keep the wider type, which loses nothing.
+    return joined.to(first.dtype) if first.is_floating_point() else joined
+
+
+def _form(node: Any) -> Any:
+    if isinstance(node, Tensor):
+        return node.shape[1:], node.is_floating_point(), node.dtype == torch.bool
+    return node.keys() if isinstance(node, dict) else len(node)
+
+
+def _describe(node: Any, path: Path) -> str:
+    if isinstance(node, Tensor):
+        return f"{path_name(path)!r} as {node.dtype} of shape {tuple(node.shape[1:])}"
+    return str([path_name(each) for each, _ in leaves(node, path)])
