@@ -36,6 +36,9 @@ class DeepAgent(speed.QuickCounters, Agent):
     """
 
     actions: DiscreteActions | BoxActions
+    actor: Any = speed.Child()
+    critic: Any = speed.Child()
+    target_critic: Any = speed.Child()
     critic_optimiser: Optimiser
     #: The estimate of the reward per step; it stays 0 unless `average_reward`.
     reward_rate: Tensor

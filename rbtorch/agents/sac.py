@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from rbtorch._checks import flag, number_in
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
-from rbtorch.agents.parts.members import by_member, for_each_row, weighted_sum
+from rbtorch.agents.parts.members import for_each_row, mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -37,8 +38,7 @@ def soft_value(twin_q: Tensor, log_prob: Tensor, temperature: Tensor) -> Tensor:
 def twin_critic_loss(twin_q: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean of δ² over both critics `[2, batch]`, and each row's mean δ."""
     errors = target - twin_q
-    own = by_member(errors, weights)
-    return (weights * own * own).mean((0, -1)), errors.detach().mean(0)
+    return mean_square(errors, weights), errors.detach().mean(0)
 
 
 def temperature_loss(log_temperature: Tensor, entropy: Tensor, target_entropy: float) -> Tensor:
@@ -119,7 +119,7 @@ class SAC(DeepAgent):
 
     def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
         """The soft value `[batch]` that the target bootstraps from."""
-        with torch.no_grad():
+        with speed.no_grad():
             action, log_prob = squashed_gaussian(*self.policy(next_obs), noise)
             twin_q = self.target_critic((next_obs, action)).squeeze(2)
             return soft_value(twin_q, log_prob, self.log_temperature.exp())

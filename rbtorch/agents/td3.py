@@ -11,8 +11,9 @@ from torch import Tensor
 from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
-from rbtorch.agents.parts.members import by_member, weighted_sum
+from rbtorch.agents.parts.members import mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -28,8 +29,7 @@ def clipped_double_q_loss(
 ) -> tuple[Tensor, Tensor]:
     """Both critics `[2, batch]` chase the lower target: the weighted mean δ², and each row's δ."""
     errors = torch.addcmul(reward, discount, next_twin_q.amin(0)) - twin_q
-    own = by_member(errors, weights)
-    return (weights * own * own).mean((0, -1)), errors.detach().mean(0)
+    return mean_square(errors, weights), errors.detach().mean(0)
 
 
 class TD3(DeepAgent):
@@ -89,7 +89,7 @@ class TD3(DeepAgent):
 
     def critic_loss(self, batch: Batch, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
         next_obs = batch["next_obs"]
-        with torch.no_grad():
+        with speed.no_grad():
             next_action = self.target_actor(next_obs).tanh()
             if noise is not None:
                 next_action = smoothed_action(next_action, noise, self.target_noise_clip)

@@ -78,10 +78,11 @@ class BoxActions:
         return np.minimum(np.maximum(actions, space.low), space.high).astype(space.dtype)
 
     def from_env(self, actions: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        if actions.numel() != len(actions) * self.size:
+        if actions.numel() != actions.shape[0] * self.size:
             raise ValueError(f"actions of shape {list(actions.shape)} do not fit {self._space}")
         centre, radius = self._scale_on(actions.device)
-        return speed.as_dtype((actions.reshape(-1, self.size) - centre) / radius, dtype)
+        flat = actions if actions.ndim == 2 else actions.reshape(-1, self.size)
+        return speed.as_dtype((flat - centre) / radius, dtype)
 
     def _scale_on(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The centre of the bounds and their radius, which is never 0."""

@@ -19,6 +19,13 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return (weights * by_member(values, weights)).sum(1)
 
 
+def mean_square(errors: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean over both critics' squared errors `[2, batch]`."""
+    own = by_member(errors, weights)
+    squares = weights * own * own
+    return squares.mean() if weights.ndim == 1 else squares.mean((0, 2))
+
+
 def for_each_row(scalar: Tensor, rows: Tensor) -> Tensor:
     """An agent's scalar, in a shape that combines with `rows`."""
     if scalar.ndim == 0:

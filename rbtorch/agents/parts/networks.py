@@ -62,7 +62,7 @@ class Encoder(nn.Module):
         return features[0] if len(features) == 1 else torch.cat(features, 1)
 
 
-class MLP(nn.Module):
+class MLP(speed.QuickCalls):
     """An `Encoder`, then fully connected layers. With `hidden=()` it is linear."""
 
     def __init__(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.speed import BETA1, BETA2, EPSILON
 
 Tensors = list[Tensor]
+_dtype = attrgetter("dtype")
 
 
 class Optimiser:
@@ -44,7 +46,7 @@ class Optimiser:
         self.steps = torch.zeros((), dtype=torch.int64)
         self.means = [torch.zeros_like(each) for each in self.parameters]
         self.squares = [torch.zeros_like(each) for each in self.parameters]
-        self._layout: list[tuple] = []
+        self._layout: list[Any] = []
         self.refit()
 
     @property
@@ -140,14 +142,17 @@ class Optimiser:
             mine.copy_(theirs)
 
 
-class Target(nn.Module):
+class Target(speed.QuickCalls):
     """A frozen copy of a network that trails it."""
 
     def __init__(self, source: nn.Module) -> None:
         super().__init__()
         self.network = copy.deepcopy(source).requires_grad_(False)
         self._weights = [speed.Slots(each.parameters(), each) for each in (self.network, source)]
-        self._others = [speed.Slots(each.buffers(), each) for each in (self.network, source)]
+        self._others = [
+            (speed.Slots([mine], self.network), speed.Slots([theirs], source))
+            for mine, theirs in zip(self.network.buffers(), source.buffers(), strict=True)
+        ]
 
     @property
     def followed(self) -> Tensors:
@@ -161,12 +166,12 @@ class Target(nn.Module):
         """Move the share `tau` of the way to the source; 1 copies it."""
         with speed.no_grad():
             speed.lerp_each(self._weights[0].tensors(), self._weights[1].tensors(), tau)
-            for mine, theirs in zip(*[each.tensors() for each in self._others], strict=True):
-                mine.copy_(theirs)
+            for mine, theirs in self._others:
+                mine.tensors()[0].copy_(theirs.tensors()[0])
 
 
-def _layout(parameters: Tensors) -> list[tuple]:
-    return [(parameters[0].device,), *[(each.dtype, each.stride()) for each in parameters]]
+def _layout(parameters: Tensors) -> list[Any]:
+    return [parameters[0].device, *map(_dtype, parameters), *map(Tensor.stride, parameters)]
 
 
 def _laid_out_as(parameter: Tensor, values: Tensor | None) -> Tensor:

@@ -20,6 +20,13 @@ BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-8
 
 lerp_each = torch._foreach_lerp_
 
+_GLOBAL_HOOKS = (
+    _every_module._global_forward_hooks,
+    _every_module._global_forward_pre_hooks,
+    _every_module._global_backward_hooks,
+    _every_module._global_backward_pre_hooks,
+)
+
 
 class QuickCounters(nn.Module):
     """Sets a counter without nn.Module's search for a parameter or submodule of its name."""
@@ -56,6 +63,29 @@ class Slots:
         return list(map(Tensor.data_ptr, self.tensors()))
 
 
+class Child:
+    """Declares a submodule, which nn.Module would look for only after failing elsewhere."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, module: nn.Module | None, owner: type) -> Any:
+        if module is None:
+            return self
+        if self._name not in module._modules:
+            raise AttributeError(self._name)
+        return module._modules[self._name]
+
+
+class QuickCalls(nn.Module):
+    """Goes straight to `forward` when nothing is hooked."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if is_hooked(self) or torch._C._get_tracing_state():
+            return super().__call__(*args, **kwargs)
+        return self.forward(*args, **kwargs)
+
+
 def children(module: nn.Module) -> Mapping[str, Any]:
     return module._modules
 
@@ -67,18 +97,16 @@ def entries(parameters: nn.ParameterList) -> Mapping[str, Any]:
     return {str(index): each for index, each in enumerate(parameters)}  # they are computed
 
 
-def is_hooked(module: nn.Module) -> bool:
+def is_hooked(module: nn.Module) -> Any:
     """Whether calling the module does more than its `forward`."""
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-        or module._compiled_call_impl
-        or _every_module._global_forward_hooks
-        or _every_module._global_forward_pre_hooks
-        or _every_module._global_backward_hooks
-        or _every_module._global_backward_pre_hooks
+    own = module.__dict__
+    return (
+        own["_forward_hooks"]
+        or own["_forward_pre_hooks"]
+        or own["_backward_hooks"]
+        or own["_backward_pre_hooks"]
+        or "_compiled_call_impl" in own
+        or any(_GLOBAL_HOOKS)
     )
 
 
@@ -126,7 +154,9 @@ def grad(loss: Tensor, wrt: list[Tensor], one: Tensor) -> Sequence[Tensor | None
 
 
 def norm(tensors: list[Tensor]) -> float:
-    return math.hypot(*torch.stack(torch._foreach_norm(tensors)).tolist())
+    norms = torch._foreach_norm(tensors)
+    numbers = map(Tensor.item, norms) if norms[0].is_cpu else torch.stack(norms).tolist()
+    return math.hypot(*numbers)
 
 
 def laid_out_for_blas(weight: Tensor) -> Tensor:
