@@ -14,8 +14,9 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from rbtorch._run_files import MANIFEST, RunFiles, read_json
-from rbtorch.sweeps.job_runner import JobRunner
+from rbtorch.sweeps.job_runner import JobRunner, Member
 from rbtorch.sweeps.launchers import is_worker_crash, launcher_context
+from rbtorch.sweeps.packing import Pack, Packer, in_parts
 from rbtorch.sweeps.plan import Job, plan_sweep
 from rbtorch.training.config.compose import App
 from rbtorch.training.config.keys import Config, as_literal
@@ -46,9 +47,8 @@ def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str
     finished = f", {len(jobs) - len(waiting)} finished already," if waiting != jobs else ""
     log.info(f"Sweep of {len(jobs)} jobs{finished} in {folder}; the same command continues it.")
 
-    size = master.hydra.sweeper.max_batch_size or len(jobs)
     with dispatching(app, master, folder) as (_, run):
-        run([waiting[start : start + size] for start in range(0, len(waiting), size)])
+        run(waiting)
     if configs[0].report:
         write_report_or_warn(folder)
     return folder, {f"{job.subdir}: {job.name}": job.folder.read_summary() for job in jobs}
@@ -57,13 +57,21 @@ def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str
 @contextmanager
 def dispatching(
     app: App, master: DictConfig, folder: Path
-) -> Iterator[tuple[HydraContext, Callable[[list[list[Job]]], None]]]:
-    """Between Hydra's callbacks for a sweep: a function that runs rounds of jobs, one by one."""
+) -> Iterator[tuple[HydraContext, Callable[[list[Job]], None]]]:
+    """Between Hydra's callbacks for a sweep: a function that packs some jobs and runs them."""
     # Absolute, because a cluster's workers start in folders of their own.
     master.hydra.sweep.dir = as_literal(str(folder))
     context = HydraContext(config_loader=app.hydra.config_loader, callbacks=Callbacks(master))
+    packer = Packer(app.import_paths)
+
+    def run(jobs: list[Job]) -> None:
+        packs = packer.pack(jobs)
+        size = master.hydra.sweeper.get("max_batch_size") or max(len(packs), 1)
+        rounds = [packs[start : start + size] for start in range(0, len(packs), size)]
+        _launch_around_crashes(partial(_launch, app, master, context), rounds)
+
     context.callbacks.on_multirun_start(config=master, config_name=app.config_name)
-    yield context, partial(_launch_around_crashes, partial(_launch, app, master, context))
+    yield context, run
     context.callbacks.on_multirun_end(config=master, config_name=app.config_name)
 
 
@@ -92,11 +100,11 @@ def unfinished(jobs: list[Job]) -> list[Job]:
     return waiting
 
 
-def _launch(app: App, master: DictConfig, context: HydraContext, jobs: list[Job]) -> None:
+def _launch(app: App, master: DictConfig, context: HydraContext, packs: list[Pack]) -> None:
     folder = Path(master.hydra.sweep.dir)
-    identities = {job.subdir: (job.number, job.name) for job in jobs}
+    by_folder = {pack[0].subdir: _members(pack) for pack in packs}
     in_process = master.hydra.launcher._target_.endswith(".BasicLauncher")
-    task = JobRunner(identities, folder.name, app.import_paths, in_process)
+    task = JobRunner(by_folder, folder.name, app.import_paths, in_process)
     # A launcher numbers its jobs afresh, so each is told its folder.
     overrides = [
         [
@@ -104,31 +112,47 @@ def _launch(app: App, master: DictConfig, context: HydraContext, jobs: list[Job]
             f"hydra.sweep.dir={quoted(str(folder))}",
             f"hydra.sweep.subdir={quoted(job.subdir)}",
         ]
-        for job in jobs
+        for job, *_ in packs
     ]
     master = copy.deepcopy(master)  # Launchers change it.
-    with launcher_context(master.hydra.launcher, [job.folder for job in jobs]):
+    with launcher_context(master.hydra.launcher, [job.folder for pack in packs for job in pack]):
         launcher = Plugins.instance().instantiate_launcher(
             hydra_context=context, task_function=task, config=master
         )
         launcher.launch(overrides, initial_job_idx=0)  # Each job's folder says how it ended.
 
 
-def _launch_around_crashes(launch: Callable[[list[Job]], None], rounds: list[list[Job]]) -> None:
-    """A worker that dies takes the launcher down. Go on, with each job that was running alone."""
+def _members(pack: Pack) -> list[Member]:
+    configs: list[Any] = [None, *(job.config for job in pack[1:])]
+    pairs = zip(pack, configs, strict=True)
+    return [Member(job.number, job.name, job.folder, config) for job, config in pairs]
+
+
+def _launch_around_crashes(launch: Callable[[list[Pack]], None], rounds: list[list[Pack]]) -> None:
+    """A worker that dies takes the launcher down. Go on, with each pack that was running alone.
+
+    A pack that dies even then is halved, until the job that causes it is found.
+    """
     while rounds:
-        jobs = rounds.pop(0)
+        packs = rounds.pop(0)
         try:
-            launch(jobs)
+            launch(packs)
         except Exception as error:
             if not is_worker_crash(error):
                 raise
-            if len(jobs) == 1:
-                log.error(f"{jobs[0].name} failed: {_CRASH}")
-                jobs[0].folder.mark_failed(_CRASH)
+            [first, *others] = packs[0]
+            if len(packs) == 1 and not others:
+                log.error(f"{first.name} failed: {_CRASH}")
+                first.folder.mark_failed(_CRASH)
                 continue
             log.warning("A job's process died. The others continue from their checkpoints.")
-            running = [job for job in jobs if job.folder.read_summary().get("status") == "running"]
-            suspects = running or jobs
-            others = [job for job in jobs if job not in suspects]
-            rounds += [each for each in (others, *([job] for job in suspects)) if each]
+            if len(packs) == 1:
+                rounds += [[half] for half in in_parts(packs[0], 2)]
+                continue
+            suspects = [pack for pack in packs if any(map(_is_running, pack))] or packs
+            rest = [pack for pack in packs if pack not in suspects]
+            rounds += [each for each in (rest, *([pack] for pack in suspects)) if each]
+
+
+def _is_running(job: Job) -> bool:
+    return job.folder.read_summary().get("status") == "running"

@@ -1,19 +1,22 @@
-"""One job of a sweep, in whichever process the launcher chose."""
+"""One pack of a sweep's jobs, in whichever process the launcher chose."""
 
 import logging
 import traceback
 import uuid
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, read_write
 
 from rbtorch._run_files import score_of
-from rbtorch.training.config.compose import add_import_paths
-from rbtorch.training.config.keys import as_literal
-from rbtorch.training.entry_point import train
-from rbtorch.training.messages import logging_to_console, one_line
+from rbtorch.training.config.keys import Config, parse_config
+from rbtorch.training.entry_point import train_together
+from rbtorch.training.messages import RunLog, logging_to_console, one_line
+from rbtorch.training.request import Request
 from rbtorch.training.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -22,46 +25,78 @@ log = logging.getLogger(__name__)
 _stopped: set[uuid.UUID] = set()
 
 
+class Member(NamedTuple):
+    """What a worker has to know of a job."""
+
+    number: int
+    name: str
+    folder: RunFolder
+    #: None for the first of a pack, whose config comes from Hydra.
+    config: Config | None
+
+
 @dataclass
 class JobRunner:
-    """Hydra's task function. It returns the job's score, and records a failure in its folder."""
+    """Hydra's task function. It records a job's failure in its folder, and raises the first.
 
-    #: Each job's number in the whole sweep and its name, by the name of its folder.
-    identities: dict[str, tuple[int, str]]
+    It returns the job's score, or a list of them for a pack of several.
+    """
+
+    #: By the folder's name of the first job, which is the one that Hydra knows of.
+    packs: dict[str, list[Member]]
     group: str
     import_paths: list[str]
     #: Whether jobs run in the process that launches them.
     in_process: bool
     launch_id: uuid.UUID = field(default_factory=uuid.uuid4)
 
-    def __call__(self, cfg: DictConfig) -> float | None:
+    def __call__(self, cfg: DictConfig) -> float | list[float | None] | None:
         if self.launch_id in _stopped:
             raise RuntimeError("the sweep was stopped before this job began")
         hydra: Any = HydraConfig.get()
-        number, name = self.identities[hydra.sweep.subdir]
+        first, *others = self.packs[hydra.sweep.subdir]
         with read_write(hydra):
             if hydra.job.id == str(hydra.job.num):  # Any other id is the launcher's or Slurm's.
-                hydra.job.id = str(number)
-            hydra.job.num = number
-        folder = RunFolder(hydra.runtime.output_dir)
-        with logging_to_console(prefix=f"[{name}] "):
+                hydra.job.id = str(first.number)
+            hydra.job.num = first.number
+        errors: list[Exception] = []
+        requests = []
+        with logging_to_console():
+            for job in (first, *others):
+                on_error = partial(self._record, job.folder, errors.append)
+                try:
+                    config = self._named(job.config or parse_config(cfg), job)
+                    requests.append(Request(config, job.folder, on_error, job.name))
+                except ValueError as error:
+                    with RunLog(job.name).listening():
+                        on_error(error)
             try:
-                add_import_paths(cfg, self.import_paths)
-                cfg.wandb.group = cfg.wandb.group or as_literal(self.group)
-                cfg.wandb.name = cfg.wandb.name or as_literal(name)
-                return score_of(train(cfg, folder=folder.path))
+                train_together(requests)
             except (KeyboardInterrupt, SystemExit):
                 _stopped.add(self.launch_id)
                 raise
-            except Exception as error:
-                log.error(line := one_line(error))
-                if not folder.config.exists():  # Refused before it began, so it wrote no summary.
-                    folder.mark_failed(line)
-                # The launcher keeps the error, whose frames would keep the job's buffer.
-                traceback.clear_frames(error.__traceback__)
-                if self.in_process or _survives_pickling(error):
-                    raise
-                raise RuntimeError(line) from None
+        # The launcher keeps the error, whose frames would keep the jobs' buffers.
+        for failure in errors:
+            traceback.clear_frames(failure.__traceback__)
+        if errors:
+            raise errors[0]
+        scores = [score_of(request.folder.read_summary()) for request in requests]
+        return scores if others else scores[0]
+
+    def _named(self, config: Config, job: Member) -> Config:
+        names = {"group": config.wandb.group or self.group, "name": config.wandb.name or job.name}
+        paths = [*self.import_paths, *config.import_paths]
+        wandb = config.wandb.model_copy(update=names)
+        return config.model_copy(update={"wandb": wandb, "import_paths": paths})
+
+    def _record(
+        self, folder: RunFolder, keep: Callable[[Exception], None], error: Exception
+    ) -> None:
+        log.error(line := one_line(error))
+        if not folder.config.exists():  # Refused before it began, so it wrote no summary.
+            with suppress(OSError):
+                folder.mark_failed(line)
+        keep(error if self.in_process or _survives_pickling(error) else RuntimeError(line))
 
 
 def _survives_pickling(error: Exception) -> bool:

@@ -78,7 +78,7 @@ class _Trials:
         about: dict[str, Any],
         fixed_keys: set[str],
         entries: list[dict[str, Any]],
-        run: Callable[[list[list[Job]]], None],
+        run: Callable[[list[Job]], None],
     ) -> None:
         self._app, self._master, self._folder, self._about = app, master, folder, about
         self._fixed_keys, self._entries, self._run = fixed_keys, entries, run
@@ -96,7 +96,7 @@ class _Trials:
         if not initial_job_idx:
             log.info(f"Search in {self._folder}; the same command continues it.")
         if waiting := unfinished(list({job.number: job for job in jobs}.values())):
-            self._run([waiting])
+            self._run(waiting)
         self.wants_report |= any(isinstance(j.config, Config) and j.config.report for j in jobs)
         return [self._result(job) for job in jobs]
 

@@ -10,7 +10,6 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from rbtorch._trees import map_leaves
-from rbtorch.agents import Agent
 from rbtorch.envs import ContinuingTask
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.training.config.build import make_env
@@ -39,10 +38,13 @@ class Collector:
     def reset(self) -> None:
         self.envs[0].reset()
 
-    def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
+    def observe(self) -> Any:
+        """What each environment shows, along a first axis."""
+        return map_leaves(_with_env_axis, self.resumables[0].obs)
+
+    def step(self, actions: Any, extras: dict[str, Any], buffer: TorchReplayBuffer) -> int:
         """Act once in every environment, and return the number of rows written."""
         env, obs = self.envs[0], self.resumables[0].obs
-        actions, extras = agent.collect(map_leaves(_with_env_axis, obs), step, warmup)
         action = map_leaves(_without_env_axis, actions)
         next_obs, reward, terminated, truncated, _ = env.step(action)
         buffer.add(
@@ -101,8 +103,10 @@ class VectorCollector(Collector):
         self._obs, _ = self._vector.reset()
         self._resetting = np.zeros_like(self._resetting)
 
-    def step(self, agent: Agent, buffer: TorchReplayBuffer, step: int, warmup: bool) -> int:
-        actions, extras = agent.collect(self._obs, step, warmup)
+    def observe(self) -> Any:
+        return self._obs
+
+    def step(self, actions: Any, extras: dict[str, Any], buffer: TorchReplayBuffer) -> int:
         obs, rewards, terminated, truncated, infos = self._vector.step(actions)
         ended, real, next_obs = terminated | truncated, ~self._resetting, obs
         if self._mode is AutoresetMode.SAME_STEP and ended.any():

@@ -1,6 +1,8 @@
 """`train(cfg)`: decide where a run lives and whether there is anything left to do."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ from omegaconf import DictConfig
 from rbtorch.training.config.compose import load_config
 from rbtorch.training.config.keys import Config, is_whole_config, parse_config
 from rbtorch.training.config.overrides import Overrides, names_run_folder
+from rbtorch.training.messages import RunLog
+from rbtorch.training.request import Request
 from rbtorch.training.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -27,6 +31,31 @@ def train(cfg: DictConfig | Overrides, *, folder: str | Path | None = None) -> d
     given: Any = cfg
     config = parse_config(given if is_whole_config(given) else load_config(given))
     run_folder = RunFolder(folder or _default_folder(config))
+    errors: list[Exception] = []
+    train_together([Request(config, run_folder, errors.append)])
+    if errors:
+        raise errors.pop()
+    return {**run_folder.read_summary(), "folder": str(run_folder.path)}
+
+
+def train_together(requests: Sequence[Request]) -> None:
+    """Train the runs that have steps left, as one pack."""
+    waiting = []
+    for request in requests:
+        with RunLog(request.name).listening():
+            try:
+                if config := _prepare(request.config, request.folder):
+                    waiting.append(replace(request, config=config))
+            except Exception as error:
+                request.on_error(error)
+    if waiting:
+        from rbtorch.training.pack import run_pack  # Loads torch, so only once there is work.
+
+        run_pack(waiting)
+
+
+def _prepare(config: Config, run_folder: RunFolder) -> Config | None:
+    """Make the folder the one to continue in, and import the run's code. None if it has finished."""
     run_folder.check_can_hold(config)
     if config.resume:
         source = RunFolder(config.resume)
@@ -40,11 +69,10 @@ def train(cfg: DictConfig | Overrides, *, folder: str | Path | None = None) -> d
             f"This run has finished already, at step {run_folder.read_summary()['steps']:,}: "
             "raise steps to go on, or use rbtorch evaluate to score it again."
         )
-    else:
-        from rbtorch.training.lifecycle import run  # Loads torch, so only once there is work.
+        return None
+    from rbtorch.training.config.allowed_targets import make_importable  # Loads torch.
 
-        run(config, run_folder)
-    return {**run_folder.read_summary(), "folder": str(run_folder.path)}
+    return make_importable(config, run_folder.path)
 
 
 def _default_folder(config: Config) -> str:

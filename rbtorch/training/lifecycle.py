@@ -1,4 +1,4 @@
-"""One run from start to end: the loop, and all that happens around it at intervals."""
+"""One run from start to end: all that happens around the loop, at intervals."""
 
 import logging
 import shlex
@@ -13,14 +13,11 @@ from rbtorch._run_files import MANIFEST
 from rbtorch.agents import LinearActorCritic
 from rbtorch.diagnostics.schedule import fewest_steps_between_frozen, gradient_batches
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
-from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import load_buffer
 from rbtorch.training.config.keys import Config
 from rbtorch.training.evaluation import Evaluator, Statistics, observation_statistics, save_weights
-from rbtorch.training.interrupts import DeferredSignals
 from rbtorch.training.loop import Trainer
-from rbtorch.training.messages import logging_to_file, one_line, write_report_or_warn
-from rbtorch.training.random_streams import GlobalStreams
+from rbtorch.training.messages import RunLog, one_line, write_report_or_warn
 from rbtorch.training.run_folder import RunFolder, write_json
 from rbtorch.training.sinks.jsonl import JsonlSink
 from rbtorch.training.sinks.wandb import WandbSink
@@ -38,13 +35,10 @@ _EVAL_METRICS = {
 }
 
 
-def run(config: Config, folder: RunFolder) -> None:
-    """Train in `folder`, from its checkpoint if it has one."""
-    config = make_importable(config, folder.path)
+@contextmanager
+def open_run(config: Config, folder: RunFolder, run_log: RunLog) -> Iterator["Run"]:
+    """Build a run's parts and claim its folder, until the `with` ends."""
     with ExitStack() as stack:
-        stack.enter_context(_own_threads(config.threads))
-        # What runs between the steps draws from neither the caller's streams nor the trainer's.
-        stack.enter_context(GlobalStreams(config.seed % 2**32, config.device))
         # All that can be wrong with the config shows here, before anything is written.
         trainer = Trainer(config)
         stack.enter_context(closing(trainer.collector))
@@ -52,12 +46,15 @@ def run(config: Config, folder: RunFolder) -> None:
         stack.enter_context(closing(evaluator))
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
-        stack.enter_context(logging_to_file(folder.log))
-        Run(config, folder, trainer, evaluator).execute(stack.enter_context(DeferredSignals()))
+        stack.enter_context(run_log.kept_in(folder.log))
+        yield Run(config, folder, trainer, evaluator)
 
 
 class Run:
-    """Drives a trainer to the last step, and leaves a whole run folder however that ends."""
+    """A trainer at its folder's checkpoint, if it has one, and what is due as it advances.
+
+    After `start`, each way to end leaves a whole run folder.
+    """
 
     def __init__(
         self, config: Config, folder: RunFolder, trainer: Trainer, evaluator: Evaluator
@@ -77,6 +74,7 @@ class Run:
         #: The latest evaluation, with the step at which it was made.
         self.score: dict[str, Any] = {}
         self._restore()
+        self._checkpointed_step: int | None = None
         self.wandb_id = folder.read_summary().get("wandb_id") or uuid.uuid4().hex[:12]
 
     def _restore(self) -> None:
@@ -96,7 +94,10 @@ class Run:
             log.info("The run stopped before its first checkpoint, so it starts again.")
         self.folder.drop_metrics_after(self.trainer.step)
 
-    def execute(self, signals: DeferredSignals) -> None:
+    def start(self) -> None:
+        # Importing Rich draws from `random`, so it waits until the caller's stream is put away.
+        from rbtorch.training.sinks.console import ProgressDisplay
+
         self.folder.write_config(self.config)
         self._write_summary("running")
         log.info(self._opening_line())
@@ -104,23 +105,61 @@ class Run:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
         self.wandb_id = self.wandb.run_id
-        try:
-            self._train(signals)
-        except (KeyboardInterrupt, SystemExit):
-            resume = shlex.quote(f"resume={self.folder.path}")
-            log.info(f"Stopped at step {self.trainer.step:,}. To continue: rbtorch train {resume}")
-            self._finish("interrupted")
-            raise
-        except Exception as error:
-            cause = self._root_cause(error)
-            log.debug("The run failed.", exc_info=True)
-            # After a full disk, say, this fails too, and must not hide the first error.
-            with suppress(Exception):
-                self._finish("failed", one_line(cause))
-            if cause is error:
-                raise
-            raise cause from error
-        self._finish("finished")
+        # Jobs of a sweep share one terminal, where their bars would overwrite each other.
+        in_sweep = (self.folder.path.parent / MANIFEST).exists()
+        self.progress = ProgressDisplay(self.config.steps, bar=not in_sweep)
+        self._sinks: list[Any] = [JsonlSink(self.folder.metrics), self.wandb, self.progress]
+
+    @property
+    def is_at_end(self) -> bool:
+        return self.trainer.step >= self.config.steps
+
+    def next_stop(self) -> int:
+        """The first step at which something may be due."""
+        intervals = [self.log_every, self.eval_every, self.checkpoint_every, self.frozen_every]
+        stops = [(self.trainer.step // every + 1) * every for every in intervals if every]
+        return min([self.config.steps, *stops])
+
+    def do_what_is_due(self, before: int) -> None:
+        """After the trainer has advanced from step `before`."""
+        if self._frozen_is_due(before):
+            self._measure_frozen()
+        evaluate = self._due(self.eval_every, before)
+        if evaluate or self._due(self.log_every, before):
+            metrics = self._metrics(evaluate, self._due(self.replay_every, before))
+            for sink in self._sinks:
+                sink.log(metrics)
+        self.progress.show(self.trainer.step)
+        if self._due(self.checkpoint_every, before):
+            self._checkpoint()
+
+    def checkpoint_now(self) -> None:
+        if self._checkpointed_step != self.trainer.step:
+            self._checkpoint()
+
+    def finish(self) -> None:
+        self._end("finished")
+
+    def interrupt(self) -> None:
+        self.progress.close()
+        resume = shlex.quote(f"resume={self.folder.path}")
+        log.info(f"Stopped at step {self.trainer.step:,}. To continue: rbtorch train {resume}")
+        self._end("interrupted")
+
+    def fail(self, error: Exception) -> Exception:
+        """Returns the error to show."""
+        cause = self._root_cause(error)
+        log.debug("The run failed.", exc_info=error)
+        # After a full disk, say, this fails too, and must not hide the first error.
+        with suppress(Exception):
+            self._end("failed", one_line(cause))
+        return cause
+
+    def abandon(self) -> None:
+        """End without a word, for a run that is about to start again from its checkpoint."""
+        self.progress.close()
+        self.wandb.close("interrupted")
+        self._write_summary("interrupted")
 
     def _opening_line(self) -> str:
         agent, reason = self.trainer.agent, self.trainer.why_not_compiled
@@ -129,36 +168,9 @@ class Run:
             line += f" by the torch path ({reason})" if reason else " by the compiled path (Numba)"
         return f"{line} in {self.folder.path}"
 
-    def _train(self, signals: DeferredSignals) -> None:
-        # Importing Rich draws from `random`, so it waits until the caller's stream is put away.
-        from rbtorch.training.sinks.console import ProgressDisplay
-
-        trainer, steps = self.trainer, self.config.steps
-        intervals = [self.log_every, self.eval_every, self.checkpoint_every, self.frozen_every]
-        # Jobs of a sweep share one terminal, where their bars would overwrite each other.
-        progress = ProgressDisplay(steps, bar=not (self.folder.path.parent / MANIFEST).exists())
-        sinks: list[Any] = [JsonlSink(self.folder.metrics), self.wandb, progress]
-        with closing(progress):
-            while trainer.step < steps:
-                before = trainer.step
-                stops = [(before // every + 1) * every for every in intervals if every]
-                trainer.advance(min([steps, *stops]), signals.pending)
-                if self._frozen_is_due(before):
-                    self._measure_frozen()
-                evaluate = self._due(self.eval_every, before)
-                if evaluate or self._due(self.log_every, before):
-                    metrics = self._metrics(evaluate, self._due(self.replay_every, before))
-                    for sink in sinks:
-                        sink.log(metrics)
-                progress.show(trainer.step)
-                if signals.pending() or self._due(self.checkpoint_every, before):
-                    self._checkpoint()
-                    signals.deliver()
-
     def _due(self, every: int, before: int) -> bool:
         """Whether the run has ended, or passed a multiple of `every`, since step `before`."""
-        step = self.trainer.step
-        return step >= self.config.steps or (every > 0 and step // every > before // every)
+        return self.is_at_end or (every > 0 and self.trainer.step // every > before // every)
 
     def _frozen_is_due(self, before: int) -> bool:
         monitor = self.trainer.monitor
@@ -197,6 +209,7 @@ class Run:
         # The weights come first: a run resumed at its last step would not write them again.
         save_weights(self.folder.weights, self.trainer.agent, self._statistics())
         save_checkpoint(self.folder.checkpoint, state, self.trainer.buffer)
+        self._checkpointed_step = self.trainer.step
         self._write_summary("running")
 
     def _root_cause(self, error: Exception) -> Exception:
@@ -204,10 +217,12 @@ class Run:
         try:
             self.trainer.check_parameters()
         except FloatingPointError as divergence:
+            divergence.__cause__ = error
             return divergence
         return error
 
-    def _finish(self, status: str, error: str | None = None) -> None:
+    def _end(self, status: str, error: str | None = None) -> None:
+        self.progress.close()
         self._write_summary("running" if status == "finished" else status, error)
         try:
             replay = {}
@@ -240,14 +255,3 @@ class Run:
 
 def _interval(setting: int | str, steps: int, *, times: int) -> int:
     return max(steps // times, 100) if setting == "auto" else int(setting)
-
-
-@contextmanager
-def _own_threads(threads: int) -> Iterator[None]:
-    """The run's thread count, with the caller's back afterwards."""
-    callers_threads = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(callers_threads)

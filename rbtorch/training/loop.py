@@ -4,7 +4,8 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.core.event import install_timer
 from rbtorch import diagnostics
 from rbtorch.agents import Agent
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
-from rbtorch.replay import TorchReplayBuffer
+from rbtorch.replay import Batch, TorchReplayBuffer
 from rbtorch.samplers import Adaptive, Prioritized
 from rbtorch.training.collector import Collector, VectorCollector
 from rbtorch.training.config.build import Seeds, make_agent, make_buffer
@@ -30,6 +31,9 @@ _STEPS_A_SLICE = 100
 _DRAWS_A_BLOCK = 2**18
 #: A logged loss is the mean over this many of the latest updates.
 _UPDATES_AVERAGED = 100
+
+#: The name of one of the agent's methods, and its arguments.
+Call = tuple[str, tuple[Any, ...]]
 
 
 class Trainer:
@@ -64,39 +68,54 @@ class Trainer:
 
     def advance(self, until: int, should_stop: Callable[[], bool]) -> None:
         """Train for a short while, and no further than step `until`."""
-        started = time.perf_counter()
-        compiling: list[float] = []
         batch_size = self.config.batch_size
-        with self.streams, install_timer("numba:compiler_lock", compiling.append):
+        with self.streams, timing([self]):
             if self.why_not_compiled:
-                self._take_steps(min(until, self.step + _STEPS_A_SLICE), should_stop)
+                self._take_steps(until, should_stop)
             elif self.step < (ready := max(self.config.warmup, batch_size - 1, 1)):
                 self._take_steps(min(until, ready), should_stop)
             else:
                 self._take_compiled_steps(min(until - self.step, _DRAWS_A_BLOCK // batch_size + 1))
-        self.seconds += time.perf_counter() - started - sum(compiling)
 
-    def _take_steps(self, until: int, should_stop: Callable[[], bool]) -> None:
+    def loop(
+        self, until: int, should_stop: Callable[[], bool]
+    ) -> Generator[Call | None, Any, None]:
+        """Yields each call to the agent and is sent its result, so that a pack can share the call.
+
+        It yields None when it is done.
+        """
         warmup, every, burst = self.config.warmup, self.config.update_every, self.config.updates
+        until = min(until, self.step + _STEPS_A_SLICE)
         while self.step < until and not should_stop():
             before = self.step
-            self.step += self.collector.step(self.agent, self.buffer, before, before < warmup)
+            actions, extras = yield "collect", (self.collector.observe(), before, before < warmup)
+            self.step += self.collector.step(actions, extras, self.buffer)
             # A vector step writes several rows, so it can pass several multiples of `every`.
             bursts_due = self.step // every - max(before, warmup) // every
             for _ in range(bursts_due * burst):
-                self._update()
+                batch = self._draw_batch()
+                results = yield "update", (batch,)
+                self._take_results(batch, results)
         if self.monitor is not None and self._td_errors:
             # Handed over together, since even a call at each update shows in a small agent's time.
             self.monitor.observe_uncopied("td_error", self._td_errors)
             self._td_errors = []
+        yield None
 
-    def _update(self) -> None:
+    def _take_steps(self, until: int, should_stop: Callable[[], bool]) -> None:
+        loop, result = self.loop(until, should_stop), None
+        while call := loop.send(result):
+            method, arguments = call
+            result = getattr(self.agent, method)(*arguments)
+
+    def _draw_batch(self) -> Batch:
         if self.updates % UPDATES_BETWEEN_FRESH_LOOKS == 0 and self._measures_critic:
             self.monitor.measure_fresh(self.agent.td_error)  # type: ignore[union-attr]
         if self._adaptive:
             self._adaptive.adapt(self.buffer, self.agent.td_error)
-        batch = self.buffer.sample(self.config.batch_size)
-        results = self.agent.update(batch)
+        return self.buffer.sample(self.config.batch_size)
+
+    def _take_results(self, batch: Batch, results: Any) -> None:
         if not isinstance(results, dict):
             name = type(self.agent).__name__
             raise TypeError(f"{name}.update must return a dict of what to log, not {results!r}")
@@ -216,3 +235,15 @@ class Trainer:
                 f"Some state of {self.config.env.id} could not be restored or checked "
                 f"({', '.join(doubts[:5])}). The run may differ from one that was never stopped."
             )
+
+
+@contextmanager
+def timing(trainers: Sequence[Trainer]) -> Iterator[None]:
+    """Add the time that passes, but for Numba's compiling, to each trainer's `seconds`."""
+    started = time.perf_counter()
+    compiling: list[float] = []
+    with install_timer("numba:compiler_lock", compiling.append):
+        yield
+    seconds = time.perf_counter() - started - sum(compiling)
+    for trainer in trainers:
+        trainer.seconds += seconds

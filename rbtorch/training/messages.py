@@ -6,7 +6,7 @@ import sysconfig
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 log = logging.getLogger("rbtorch")
@@ -58,21 +58,53 @@ def write_report_or_warn(folder: Path) -> None:
 
 
 @contextmanager
-def logging_to_console(prefix: str = "") -> Iterator[None]:
+def logging_to_console() -> Iterator[None]:
     """Show our messages, and Python's warnings as one line each, on standard error."""
     others = [each for each in log.handlers if not isinstance(each, _ConsoleHandler)]
-    with _handled_by([*others, _ConsoleHandler(prefix)]), warnings.catch_warnings():
+    with _handled_by([*others, _ConsoleHandler()]), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: log.warning(one_line(ValueError(message)))
         yield
 
 
-@contextmanager
-def logging_to_file(path: Path) -> Iterator[None]:
-    """Keep every message, and the traceback of a failure, in a file."""
-    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace", delay=True)
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    with closing(handler), _handled_by([handler, _CallersLogging()]):
-        yield
+class RunLog(logging.Handler):
+    """One run's messages. It passes them on as our logger would have when this was made.
+
+    On the console they follow the run's `name`, if it has one.
+    """
+
+    def __init__(self, name: str = "") -> None:
+        super().__init__()
+        self._prefix = f"[{name}] " if name else ""
+        self._file: logging.Handler | None = None
+        self._callers = logging.Logger(log.name, log.getEffectiveLevel())
+        self._callers.parent, self._callers.propagate = log.parent, log.propagate
+        self._callers.handlers = log.handlers
+
+    def listening(self) -> AbstractContextManager[None]:
+        return _handled_by([self])
+
+    def take_over(self) -> None:
+        """Far quicker than `listening`, but only for use inside another's."""
+        log.handlers = [self]
+
+    @contextmanager
+    def kept_in(self, path: Path) -> Iterator[None]:
+        """Keep every message, and the traceback of a failure, in a file."""
+        file = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace", delay=True)
+        file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._file = file
+        try:
+            yield
+        finally:
+            self._file = None
+            file.close()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._file:
+            self._file.handle(record)
+        if record.levelno >= self._callers.level:
+            record.prefix = self._prefix
+            self._callers.callHandlers(record)
 
 
 @contextmanager
@@ -88,25 +120,12 @@ def _handled_by(handlers: list[logging.Handler]) -> Iterator[None]:
         log.setLevel(level)
 
 
-class _CallersLogging(logging.Handler):
-    """Passes a message on as our logger would have when this was made: at the caller's level."""
-
-    def __init__(self) -> None:
-        super().__init__(log.getEffectiveLevel())
-        self._logger = logging.Logger(log.name)
-        self._logger.parent, self._logger.propagate = log.parent, log.propagate
-        self._logger.handlers = log.handlers
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._logger.callHandlers(record)
-
-
 class _ConsoleHandler(logging.Handler):
-    def __init__(self, prefix: str) -> None:
+    def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self._prefix = prefix
 
     def emit(self, record: logging.LogRecord) -> None:
         label = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        prefix = getattr(record, "prefix", "")
         # sys.stderr is looked up each time, because a progress bar replaces it.
-        print(f"{self._prefix}{label}{record.getMessage()}", file=sys.stderr, flush=True)
+        print(f"{prefix}{label}{record.getMessage()}", file=sys.stderr, flush=True)

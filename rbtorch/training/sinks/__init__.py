@@ -1,1 +1,1 @@
-"""Where a run's metrics go. Each sink has `log(metrics)`, and `Run._train` lists them."""
+"""Where a run's metrics go. Each sink has `log(metrics)`, and `Run.start` lists them."""

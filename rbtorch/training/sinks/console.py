@@ -52,6 +52,7 @@ class ProgressDisplay:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+            self._bar = None
 
     def _figures(self) -> list[str]:
         return [

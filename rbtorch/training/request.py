@@ -1,0 +1,17 @@
+"""A run that was asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rbtorch.training.config.keys import Config
+from rbtorch.training.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Request:
+    config: Config
+    folder: RunFolder
+    #: Called as soon as the run has failed, while any others go on.
+    on_error: Callable[[Exception], None]
+    #: What the console calls it, among other runs.
+    name: str = ""
