@@ -55,7 +55,7 @@ def train_together(requests: Sequence[Request]) -> None:
 
 
 def _prepare(config: Config, run_folder: RunFolder) -> Config | None:
-    """Make the folder the one to continue in, and import the run's code. None if it has finished."""
+    """Get the folder ready, and import the run's code. None if the run has finished."""
     run_folder.check_can_hold(config)
     if config.resume:
         source = RunFolder(config.resume)
