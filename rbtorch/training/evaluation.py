@@ -2,7 +2,7 @@
 
 import json
 import logging
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,14 @@ from rbtorch.training.checked_env import CheckedEnv
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import Seeds, bare_finite_mdp, make_agent, make_env
 from rbtorch.training.config.keys import Config
+from rbtorch.training.playing import can_play_side_by_side, play
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
+
+#: How many games share a forward pass.
+_SIDE_BY_SIDE = 20
 
 #: The mean and variance of each wrapper that normalises observations, innermost first.
 Statistics = list[tuple[np.ndarray, np.ndarray]]
@@ -82,7 +86,7 @@ class Evaluator:
         seed: int | None = None,
     ) -> None:
         self._seed = Seeds.split(config.seed if seed is None else seed).evaluation
-        self._episodes = episodes
+        self._episodes, self._env_config = episodes, config.env
         self._max_steps, self._device = config.eval.max_steps, config.device
         self._warned: set[str] = set()
         self._env: CheckedEnv | None = None
@@ -90,7 +94,7 @@ class Evaluator:
         if episodes and self._mdp is None:
             # As in training, so that a task that is drawn when it is made is the same task.
             with GlobalStreams(Seeds.split(config.seed).torch, config.device):
-                self._env = CheckedEnv(make_env(config.env), config.env.id)
+                self._env = self._make_env()
             self._mdp = bare_finite_mdp(self._env.env)
         self.is_exact = self._mdp is not None
         if mdp := self._mdp:
@@ -112,7 +116,7 @@ class Evaluator:
             env.seed_spaces(self._seed)
             if env.task:
                 env.task.obey_next_seed()
-            returns = [self._play(env, agent, self._seed + each) for each in range(self._episodes)]
+            returns = self._returns(env, agent)
         return {
             "eval_return": float(np.mean(returns)),
             "eval_return_std": float(np.std(returns)),
@@ -132,17 +136,23 @@ class Evaluator:
             wrapper.obs_rms.mean, wrapper.obs_rms.var = mean.copy(), var.copy()
             wrapper.update_running_mean = False
 
-    def _play(self, env: CheckedEnv, agent: Agent, seed: int) -> float:
-        """The return of one whole game."""
-        env.abandon_game()
-        env.finished.clear()
-        obs, _ = env.reset(seed=seed)
-        for _ in range(self._max_steps):
-            obs, _, terminated, truncated, _ = env.step(agent.act(obs))
-            if (terminated or truncated) and not env.finished:
-                obs, _ = env.reset()
-            if env.finished:
-                return env.finished[0][0]
+    def _make_env(self) -> CheckedEnv:
+        return CheckedEnv(make_env(self._env_config), self._env_config.id)
+
+    def _returns(self, first: CheckedEnv, agent: Agent) -> list[float]:
+        width = min(self._episodes, _SIDE_BY_SIDE) if can_play_side_by_side(first, agent) else 1
+        returns: list[float] = []
+        with ExitStack() as stack:
+            envs = [first, *(stack.enter_context(self._make_env()) for _ in range(width - 1))]
+            for start in range(0, self._episodes, width):
+                seeds = range(self._seed, self._seed + self._episodes)[start : start + width]
+                play(envs[: len(seeds)], seeds, agent, self._max_steps)
+                returns += map(self._return_of, envs[: len(seeds)])
+        return returns
+
+    def _return_of(self, env: CheckedEnv) -> float:
+        if env.finished:
+            return env.finished[0][0]
         self._warn_once(f"An evaluation episode was cut at eval.max_steps={self._max_steps}.")
         return env.episode_return
 
