@@ -1,7 +1,8 @@
-"""Time one sweep serially and under joblib, start-up and reports included.
+"""Time whole sweeps, start-up and reports included: with and without packs, or joblib.
 
-python -m experiments.bench_sweep                        # four jobs of about a minute
-python -m experiments.bench_sweep --seconds 10 --jobs 2
+python -m experiments.bench_sweep              # packs, on shortened runs: under 6 minutes
+python -m experiments.bench_sweep --full       # packs, on runs of the default length
+python -m experiments.bench_sweep --joblib     # four jobs of about a minute, on all cores
 """
 
 import argparse
@@ -12,57 +13,104 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from joblib import cpu_count
 
-JOB = ["agent=dqn", "env=gym", "env.id=CartPole-v1", "warmup=0", "eval.every=0"]
-TRIAL_STEPS = 10_000
+CARTPOLE = ["agent=dqn", "env=gym", "env.id=CartPole-v1"]
+PENDULUM = ["agent=sac", "env=gym", "env.id=Pendulum-v1"]
+PACK = 16
+#: A job, the steps of its default run and of a shortened one, and how many are timed unpacked.
+PACKED_JOBS = {
+    "DQN": ([*CARTPOLE, "batch_size=32"], 50_000, 10_000, 2),
+    "SAC": ([*PENDULUM, "batch_size=64"], 20_000, 6_000, 1),
+}
+JOBLIB_JOB = [*CARTPOLE, "warmup=0", "eval.every=0"]
 
 
-def train(*overrides: str) -> float:
-    """Run the real command, and return its wall time in seconds."""
-    command = [sys.executable, "-m", "rbtorch.cli", "train", *JOB, *overrides]
+class Cost(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    peak_megabytes: float
+
+
+def sweep(folder: Path, jobs: int, *overrides: str) -> Cost:
+    """Run the real command."""
+    command = [sys.executable, "-m", "rbtorch.cli", "train", "-m", *overrides]
+    command += [f"seed=range({jobs})", f"hydra.sweep.dir='{folder}'"]
     environment = {**os.environ, "WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
+    output = folder.with_suffix(".txt")
     started = time.perf_counter()
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return time.perf_counter() - started
+    with output.open("w") as file:
+        process = subprocess.Popen(command, env=environment, stdout=file, stderr=file)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(output.read_text())
+    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Cost(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, megabytes)
 
 
-def steps_that_take(seconds: float, folder: Path) -> int:
-    """A short trial sizes the jobs for this machine. It also fills the caches of compiled code."""
-    train(f"steps={TRIAL_STEPS}", f"hydra.run.dir='{folder}'")
-    speed = json.loads((folder / "summary.json").read_text())["steps_per_second"]
-    return max(1000, int(round(seconds * speed, -3)))
+def bench_packs(scratch: Path, agents: list[str], full: bool) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    idle = [*CARTPOLE, "steps=100", "warmup=90", "eval.episodes=0", "report=false"]
+    sweep(scratch / "caches", 1, *idle)
+    start_up = sweep(scratch / "start-up", 1, *idle).processor_seconds
+    print(f"One core, processor time. Start-up takes {start_up:.1f} s.\n")
+    print("| Agent | Steps | Runs an hour, unpacked | Packed | Gain | Peak MB, unpacked | Packed |")
+    print("|---|---|---|---|---|---|---|")
+    for name in agents:
+        job, default_steps, short_steps, few = PACKED_JOBS[name]
+        steps = default_steps if full else short_steps
+        # A shortened run evaluates and saves at the intervals of a whole one.
+        every = default_steps // 10
+        job = [*job, f"steps={steps}", f"eval.every={every}", f"checkpoint_every={every}"]
+        alone = sweep(scratch / f"{name}-alone", few, *job)
+        packed = sweep(scratch / f"{name}-packed", PACK, *job, f"pack={PACK}")
+        # A serial sweep of as many jobs would start up only once, too.
+        serial = start_up + PACK * (alone.processor_seconds - start_up) / few
+        slow, fast = (3600 * PACK / seconds for seconds in (serial, packed.processor_seconds))
+        print(
+            f"| {name} | {steps:,} | {slow:.0f} | {fast:.0f} | {fast / slow:.2f}× "
+            f"| {alone.peak_megabytes:.0f} | {packed.peak_megabytes:.0f} |",
+            flush=True,
+        )
+
+
+def bench_joblib(scratch: Path, jobs: int, seconds_a_job: float) -> None:
+    # A short trial sizes the jobs for this machine. It also fills the caches of compiled code.
+    sweep(scratch / "trial", 1, *JOBLIB_JOB, "steps=10000")
+    speed = json.loads((scratch / "trial/0/summary.json").read_text())["steps_per_second"]
+    steps = max(1000, int(round(seconds_a_job * speed, -3)))
+    print(f"{jobs} jobs of DQN on CartPole-v1, {steps:,} steps each, {cpu_count()} cores\n")
+    seconds, weights = {}, {}
+    for launcher in ("basic", "joblib"):
+        folder = scratch / launcher
+        overrides = [*JOBLIB_JOB, f"steps={steps}", f"hydra/launcher={launcher}"]
+        seconds[launcher] = sweep(folder, jobs, *overrides).seconds
+        files = [folder / str(job) / "weights.safetensors" for job in range(jobs)]
+        weights[launcher] = [file.read_bytes() for file in files]
+
+    print("| Launcher | Seconds | Seconds a job | Speed-up |\n|---|---|---|---|")
+    for name, each in (("serial", seconds["basic"]), ("joblib", seconds["joblib"])):
+        print(f"| {name} | {each:.1f} | {each / jobs:.1f} | {seconds['basic'] / each:.2f}× |")
+    if weights["basic"] != weights["joblib"]:
+        sys.exit("the two sweeps gave different weights")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seconds", type=float, default=50, help="training time of one job")
-    parser.add_argument("--jobs", type=int, default=4)
+    parser.add_argument("--agents", nargs="+", choices=PACKED_JOBS, default=list(PACKED_JOBS))
+    parser.add_argument("--full", action="store_true", help="runs of the default length")
+    parser.add_argument("--joblib", action="store_true", help="time joblib instead of packs")
+    parser.add_argument("--seconds", type=float, default=50, help="with --joblib: of one job")
+    parser.add_argument("--jobs", type=int, default=4, help="with --joblib")
     args = parser.parse_args()
-
     with tempfile.TemporaryDirectory() as scratch:
-        steps = steps_that_take(args.seconds, Path(scratch, "trial"))
-        print(
-            f"{args.jobs} jobs of DQN on CartPole-v1, {steps:,} steps each, {cpu_count()} cores\n"
-        )
-        seconds, weights = {}, {}
-        for launcher in ("basic", "joblib"):
-            folder = Path(scratch, launcher)
-            sweep = ["-m", f"seed=range({args.jobs})", f"steps={steps}"]
-            seconds[launcher] = train(
-                *sweep, f"hydra/launcher={launcher}", f"hydra.sweep.dir='{folder}'"
-            )
-            files = [folder / str(job) / "weights.safetensors" for job in range(args.jobs)]
-            weights[launcher] = [file.read_bytes() for file in files]
-
-    print("| Launcher | Seconds | Seconds a job | Speed-up |\n|---|---|---|---|")
-    for name, each in (("serial", seconds["basic"]), ("joblib", seconds["joblib"])):
-        print(f"| {name} | {each:.1f} | {each / args.jobs:.1f} | {seconds['basic'] / each:.2f}× |")
-    if weights["basic"] != weights["joblib"]:
-        sys.exit("the two sweeps gave different weights")
+        if args.joblib:
+            bench_joblib(Path(scratch), args.jobs, args.seconds)
+        else:
+            bench_packs(Path(scratch), args.agents, args.full)
 
 
 if __name__ == "__main__":

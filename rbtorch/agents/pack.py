@@ -1,7 +1,8 @@
 """Packs: several agents that share each torch call, and learn as each would alone."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,19 @@ class AgentPack:
         self.batch_size = whole_number("batch_size", batch_size)
         if not self.agents or len(set(map(id, self.agents))) < len(self.agents):
             raise ValueError("a pack needs at least one agent, and each only once")
+        self._is_held = False
         self._restack()
         self._acts_alone = any(overrides(agents[0], name) for name in ("collect", "act", "choose"))
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """A promise to move no member's tensors meanwhile, which spares each call a check."""
+        self._follow_members()
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
 
     def collect(
         self, obs: Sequence[Any], steps: Sequence[int], warmups: Sequence[bool]
@@ -93,8 +105,7 @@ class AgentPack:
         own_call: Callable[[Any, Any], Any],
         results: list[Any],
     ) -> None:
-        if not self._stack.is_current():
-            self._restack()
+        self._follow_members()
         self._stack.turn.has_stepped = False
         found: list[Any]
         try:
@@ -110,6 +121,10 @@ class AgentPack:
                 results[member] = each if failed else own_call(self.agents[member], each)
             except Exception as error:
                 results[member] = error
+
+    def _follow_members(self) -> None:
+        if not (self._is_held or self._stack.is_current()):
+            self._restack()
 
     def _restack(self) -> None:
         first, *others = self.agents

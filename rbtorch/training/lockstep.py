@@ -42,7 +42,7 @@ class Lockstep:
             except Exception as error:
                 return {0: error}
             return {}
-        with self._shared or self._trainers[0].streams, timing(self._trainers):
+        with self._shared or self._trainers[0].streams, timing(self._trainers), self._agents.held():
             errors = self._answer_calls(self._agents, untils, should_stop)
         if self._shared and self._shared.drawn_from(count_torch=True):
             raise SharedStreamError

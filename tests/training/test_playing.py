@@ -19,7 +19,9 @@ def one_at_a_time(agent, env, seeds):
 
 @pytest.mark.parametrize(("agent", "task"), [("dqn", "CartPole-v1"), ("sac", "Pendulum-v1")])
 def test_the_returns_are_those_of_episodes_played_one_at_a_time(lab, agent, task):
-    lab.train("run", f"agent={agent} env=gym env.id={task} steps=5 +env.kwargs.max_episode_steps=30")
+    lab.train(
+        "run", f"agent={agent} env=gym env.id={task} steps=5 +env.kwargs.max_episode_steps=30"
+    )
     first = Seeds.split(0).evaluation
     env = gym.make(task, max_episode_steps=30)
     expected = list(one_at_a_time(load_policy("run"), env, range(first, first + 23)))
