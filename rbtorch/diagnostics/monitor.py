@@ -1,11 +1,11 @@
 """The monitor: what replay does to the data of one buffer."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from copy import deepcopy
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -35,6 +35,8 @@ from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE, TheoryCheck
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.samplers import Adaptive
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 _KEPT_FROZEN = 256
 _ROWS_A_QUICK_LOOK, _ROWS_A_FULL_LOOK = 128, 512
 _BUFFER_METRICS = (
@@ -61,6 +63,17 @@ _GRADIENT_METRICS = ("worth", "sampling_noise", "data_noise", "noise_scale")
 _FROZEN_METRICS = ("td_effective_batch_size", "td_correlation_time", "gradient_correlation")
 
 
+def _locked(method: Method) -> Method:
+    """Another thread may be adding rows, of which the buffer tells the monitor under its lock."""
+
+    @wraps(method)
+    def call(self: "ReplayMonitor", *args: Any, **kwargs: Any) -> Any:
+        with self._buffer.lock:
+            return method(self, *args, **kwargs)
+
+    return cast(Method, call)
+
+
 class ReplayMonitor:
     """Listens to a buffer, and tells how many independent samples its batches are worth.
 
@@ -82,19 +95,22 @@ class ReplayMonitor:
         functions = None if probes is None else checked_probes(probes)
         self._buffer = buffer
         self._expected_names = tuple(functions or DEFAULT_FIELDS)
-        self._recording = Recording(buffer, functions)
-        self._predictor = Predictor(buffer, self._recording.recent)
         self._signals: dict[str, LiveSignal] = {}
         self._frozen: list[dict[str, Any]] = []
         self._fresh = FreshRows()
-        buffer.listeners.append(self._recording)
+        with buffer.lock:
+            self._recording = Recording(buffer, functions)
+            buffer.listeners.append(self._recording)
+        self._predictor = Predictor(self._recording)
 
+    @_locked
     def summary(self) -> dict[str, ProbeStats]:
         """Each probe's worth, and its check against the theory."""
         stats = with_worth(self._recording, self._checks())
         empty = ProbeStats(status="too_short", reason="No rows have been added.")
         return stats or dict.fromkeys(self._expected_names, empty)
 
+    @_locked
     def metrics(self) -> dict[str, float]:
         """Finite floats to log, under keys "replay/...". A figure not to be trusted is left out."""
         metrics = {}
@@ -119,10 +135,12 @@ class ReplayMonitor:
             raise ValueError(f"the live signal {name!r} needs at least one value")
         self.observe_uncopied(name, [values.detach().clone()])
 
+    @_locked
     def observe_uncopied(self, name: str, updates: list[Any]) -> None:
         """The values of several updates, from a caller that never changes them."""
         self._signal(name).observe(updates)
 
+    @_locked
     def observe_block(self, name: str, batch_means: Any) -> None:
         """Note a live signal of many updates at once, as its mean over each batch."""
         means = as_array(batch_means).astype(np.float64)
@@ -130,6 +148,7 @@ class ReplayMonitor:
             raise ValueError(f"batch_means must hold one value an update, not shape {means.shape}")
         self._signal(name).observe_means(means)
 
+    @_locked
     def measure_frozen(
         self,
         *,
@@ -169,6 +188,7 @@ class ReplayMonitor:
         """Whether `measure_frozen` has been called."""
         return bool(self._frozen)
 
+    @_locked
     def measure_fresh(self, td_error: Signal) -> None:
         """Add to the fresh TD ratio alone, at less than the cost of an update.
 
@@ -185,6 +205,7 @@ class ReplayMonitor:
         devices = [] if device.type in ("cpu", "meta") else [device]
         return torch.random.fork_rng(devices, device_type=device.type if devices else "cpu")
 
+    @_locked
     def to_dict(self) -> dict[str, Any]:
         """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
         buffer, recording = self._buffer, self._recording
@@ -208,6 +229,7 @@ class ReplayMonitor:
             "advice": advice.to_dict() if advice else None,
         }
 
+    @_locked
     def get_state(self) -> dict[str, Any]:
         """All that a monitor on a saved copy of the buffer needs to carry on from here."""
         return {
@@ -217,6 +239,7 @@ class ReplayMonitor:
             "fresh": self._fresh.get_state(),
         }
 
+    @_locked
     def set_state(self, state: dict[str, Any]) -> None:
         """Carry on from `get_state`. The buffer must be as it was then."""
         self._recording.set_state(state["recording"])

@@ -7,7 +7,7 @@ import numpy as np
 from rbtorch import theory
 from rbtorch.diagnostics.drawn_batches import RecentBatches
 from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense, weights_on_grid
-from rbtorch.replay import TorchReplayBuffer
+from rbtorch.diagnostics.recording import Recording
 from rbtorch.samplers import Adaptive
 from rbtorch.theory.covariance import variance_weights
 
@@ -20,11 +20,14 @@ _PAIRS_AT_A_LAG = 2**14
 class Predictor:
     """Uses the sampler's stated ages, or else Theorem 1 with the time differences really drawn."""
 
-    def __init__(self, buffer: TorchReplayBuffer, recent: RecentBatches) -> None:
-        self._buffer = buffer
-        self._recent = recent
+    def __init__(self, recording: Recording) -> None:
+        self._recording, self._buffer = recording, recording.buffer
         self._weights_for: tuple | None = None
         self._weights = np.zeros(len(LAGS))
+
+    @property
+    def _recent(self) -> RecentBatches:
+        return self._recording.recent
 
     def ages(self) -> theory.AgeDistribution | None:
         return self._buffer.sampler.age_distribution(self._fill(), self._recent.batch_size)

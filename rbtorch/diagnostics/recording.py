@@ -1,5 +1,6 @@
 """The listener that a monitor puts on a buffer: it notes each call and does the sums in blocks."""
 
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,12 @@ class Recording:
     """
 
     def __init__(self, buffer: TorchReplayBuffer, functions: dict[str, Probe] | None) -> None:
-        self.buffer = buffer
+        self.buffer, self._functions = buffer, functions
+        self._begin()
+
+    def _begin(self, batches_a_row: float = 0.0) -> None:
+        """Take the stored rows as the first. They came `batches_a_row` batches apart."""
+        buffer = self.buffer
         self.first_id = buffer.written - len(buffer)
         self.first_batch_at: int | None = None
         self.inputs: dict[str, Series] = {}
@@ -36,7 +42,6 @@ class Recording:
         # A row stays in the ring until every batch that could have drawn it is summed.
         self.reuse = Reuse(buffer.capacity + _BLOCK_ROWS, first_id=buffer.written)
         self.block_rows = _BLOCK_ROWS
-        self._functions = functions
         self._probes: ProbeSet | None = None
         self._written = self._summed = self.first_id
         self._unread, self._most_unread = 0, 1
@@ -49,6 +54,15 @@ class Recording:
 
         while self._written < buffer.written:
             self.on_rows(*buffer.stored_rows(self._stored_block(self._written)))
+        if batches_a_row and len(buffer):
+            self.flush()
+            ids = np.arange(self.first_id, buffer.written)
+            earlier = (ids - buffer.written) * batches_a_row
+            self.history.note_batches_before(ids, earlier.astype(np.int64))
+
+    def on_reset(self) -> None:
+        """Figures from before a `resize` or `clear` were those of another buffer."""
+        self._begin(self.batches / max(self.rows, 1))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy of a buffer has no listeners, so a copied monitor would hear nothing.
@@ -224,6 +238,7 @@ class Recording:
         components = self._probes.components if self._probes else {}
         return {
             "layout": self._layout(),
+            "sampler": self._sampler(),
             "first_id": self.first_id,
             "first_batch_at": self.first_batch_at,
             "origins": {name: each.origin for name, each in components.items()},
@@ -236,9 +251,15 @@ class Recording:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.flush()
-        if state["layout"] != self._layout():
+        saved, layout = state["layout"], self._layout()
+        is_resized = saved["capacity"] != layout["capacity"]
+        has_other_sampler = state.get("sampler", self._sampler()) != self._sampler()
+        if saved["rows written"] == layout["rows written"] and (is_resized or has_other_sampler):
+            self._begin(state["recent"]["count"] / max(self._written - state["first_id"], 1))
+            return
+        if saved != layout:
             raise ValueError(
-                f"this state is of a monitor with {state['layout']}, not {self._layout()}: "
+                f"this state is of a monitor with {saved}, not {layout}: "
                 "attach the same probes to the buffer that was saved with it"
             )
         self.first_id, self.first_batch_at = state["first_id"], state["first_batch_at"]
@@ -259,6 +280,11 @@ class Recording:
             self.history.note_batches_before(ids, np.interp(ids, span, [0, self.recent.count]))
         if state.get("history"):
             self.history.set_state(state["history"])
+
+    def _sampler(self) -> str:
+        sampler = self.buffer.sampler
+        # The default repr holds an address, which differs in every process.
+        return repr(sampler) if is_dataclass(sampler) else type(sampler).__name__
 
     def _layout(self) -> dict[str, Any]:
         return {

@@ -2,13 +2,14 @@
 
 import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 from pytest import approx
 
-from experiments.calibration import ar1
+from experiments.calibration import ar1, ar1_batch_worth
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 from rbtorch._state import load_state, save_state
 from rbtorch.training import load_config
@@ -185,3 +186,41 @@ def test_a_probe_that_fails_later_warns_and_does_not_end_the_run():
     with pytest.warns(RuntimeWarning, match="probe 'fussy' failed"):
         train(buffer, None, range(300))
         assert monitor.summary()["fussy"].status == "non_finite"
+
+
+@pytest.mark.parametrize("capacity", [60, 3000])
+def test_after_a_resize_its_figures_are_those_of_the_new_capacity(capacity):
+    buffer = TorchReplayBuffer(300, seed=0)
+    monitor = ReplayMonitor(buffer)
+    train(buffer, None, range(1500))
+    buffer.resize(capacity)
+    train(buffer, None, range(1500, 1520))
+    early = monitor.metrics()
+    assert early["replay/age_in_updates"] == approx(early["replay/mean_age"], abs=2)
+    train(buffer, None, range(1520, 6000))
+    assert monitor.summary()["obs"].worth == approx(ar1_batch_worth(0.8, capacity, 8), rel=0.1)
+
+
+def test_after_clear_it_follows_the_new_fields():
+    buffer = TorchReplayBuffer(50, seed=0)
+    monitor = ReplayMonitor(buffer)
+    train(buffer, monitor, range(1100))
+    buffer.clear()
+    assert "replay/obs/worth" not in monitor.metrics()
+    buffer.extend(position=STREAM[:40, 0])
+    buffer.sample(4)
+    assert [name for name, stats in monitor.summary().items() if stats.worth > 0] == ["position"]
+
+
+def test_it_can_be_read_while_another_thread_adds():
+    buffer = TorchReplayBuffer(64, seed=0)
+    monitor = ReplayMonitor(buffer)
+    buffer.extend(obs=STREAM[:64, 0])
+    with ThreadPoolExecutor(1) as pool:
+        adding = pool.submit(lambda: [buffer.extend(obs=row[:1]) for row in STREAM[64:]])
+        while not adding.done():
+            buffer.sample(8)
+            monitor.measure_frozen(td_error=lambda batch: batch["obs"][:, 0])
+            monitor.metrics()
+        adding.result()
+    assert monitor.summary()["obs"].input_autocorrelation == approx(0.8, abs=0.02)

@@ -49,7 +49,7 @@ def advise(
     Args:
         source: A Gymnasium id or environment, which is run with random actions; a buffer; an
             array [steps, ...] or a dict of them; or the path of a run folder, a saved buffer,
-            or a .npy or .npz file.
+            or a .npy, .npz or .csv file; or a local Minari dataset, its id or its folder.
         batch_size: By default a run's own, and otherwise 32.
         signal: The field, probe or array to advise on; by default the observations, or else the
             slowest.
@@ -59,12 +59,16 @@ def advise(
     steps, seed = whole_number("steps", steps), whole_number("seed", seed, 0)
     if isinstance(source, gym.vector.VectorEnv):
         raise TypeError("advise runs a single environment, not a vector: pass one, or its id")
+    if type(source).__name__ == "MinariDataset":  # By name, since Minari need not be installed.
+        source = TorchReplayBuffer.from_minari(source)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        if source and path.is_dir():
+        if _is_minari(source):
+            source = TorchReplayBuffer.from_minari(source)
+        elif source and path.is_dir():
             evidence, run_size, num_envs = _read_run(path)
             return advice_from(evidence, size if batch_size else run_size or size, num_envs, signal)
-        if path.is_file():
+        elif path.is_file():
             source = _read_file(path, signal)
         elif isinstance(source, str) and path.suffix.lower() not in _FILE_SUFFIXES:
             with closing(_make_env(source)) as env:
@@ -117,6 +121,15 @@ def _array_evidence(name: str, values: np.ndarray, batch_size: int) -> Evidence:
         hint = f"The shape is {values.shape}, and time must be its first axis."
         return replace(evidence, reason=f"{evidence.reason} {hint}")
     return evidence
+
+
+def _is_minari(source: str | os.PathLike[str]) -> bool:
+    """Whether it is the folder of a dataset, or the id of a local one."""
+    root = Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets")).expanduser()
+    folders = Path(source).expanduser(), root / source
+    return any(
+        (each / data / "metadata.json").is_file() for each in folders for data in ("data", "")
+    )
 
 
 def _read_file(path: Path, signal: str | None) -> dict[str, np.ndarray] | TorchReplayBuffer:
