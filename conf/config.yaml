@@ -31,6 +31,12 @@ buffer:
   frame_stack: 1
   memmap_dir: null
   storage_device: null
+  hindsight: null
+  hindsight_share: 0.8
+
+offline:
+  data: null
+  share: 0.5
 
 batch_size: 32
 warmup: 0

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="SOURCE",
-        help="a Gymnasium id, a run folder, a saved buffer, or a .npy or .npz series (time first)",
+        help="a Gymnasium id, a run folder, a saved buffer, a Minari dataset, or a .npy, .npz or "
+        ".csv file with one step a row",
     )
     parser.add_argument("--batch-size", type=int, metavar="K", help="default: a run's own, or 32")
     parser.add_argument(

@@ -424,6 +424,11 @@ class TorchReplayBuffer:
         for listener in self.listeners if len(rows[0]) else ():
             listener.on_rows(storage.schema.numbers(rows), envs)
 
+    @property
+    def generator(self) -> np.random.Generator:
+        """The buffer's random stream, for a caller that saves its state but not the rows."""
+        return self._rng
+
     def filled_storage(self) -> Storage:
         """The ring itself, for rbtorch's own packages. `resize` and `clear` replace it."""
         return self._storage or self._refuse_empty()

@@ -15,12 +15,13 @@ from numba.core.event import install_timer
 from rbtorch import diagnostics
 from rbtorch.agents import Agent
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
-from rbtorch.replay import Batch, TorchReplayBuffer
+from rbtorch.replay import Batch, Mixture, TorchReplayBuffer
 from rbtorch.samplers import Adaptive, Prioritized
 from rbtorch.training.collector import Collector, VectorCollector
-from rbtorch.training.config.build import Seeds, make_agent, make_buffer
+from rbtorch.training.config.build import Seeds, make_agent, make_buffer, make_hindsight
 from rbtorch.training.config.keys import Config
 from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
+from rbtorch.training.offline import OfflineData
 from rbtorch.training.random_streams import GlobalStreams
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,8 @@ class Trainer:
             kind = Collector if config.env.num_envs == 1 else VectorCollector
             self.collector = kind(config.env, seeds.env, self.streams.drawn_from)
             self.agent = make_agent(config, self.collector.envs[0])
+            self._hindsight = make_hindsight(config, self.collector.envs[0])
+            self._offline = OfflineData(config, self.agent) if config.offline.data else None
             self._use_buffer(make_buffer(config, self.agent))
             self.why_not_compiled = self._why_not_compiled()
             if config.compiled is True and self.why_not_compiled:
@@ -113,7 +116,7 @@ class Trainer:
             self.monitor.measure_fresh(self.agent.td_error)  # type: ignore[union-attr]
         if self._adaptive:
             self._adaptive.adapt(self.buffer, self.agent.td_error)
-        return self.buffer.sample(self.config.batch_size)
+        return self._source.sample(self.config.batch_size)
 
     def _take_results(self, batch: Batch, results: Any) -> None:
         if not isinstance(results, dict):
@@ -125,7 +128,7 @@ class Trainer:
         if self._prioritized:
             if td_error is None:
                 raise ValueError('prioritized sampling needs a "td_error" from the agent\'s update')
-            self.buffer.update_priorities(batch.ids, td_error.abs())
+            self._source.update_priorities(batch.ids, td_error.abs())
         if self.monitor is not None and td_error is not None:
             self._td_errors.append(td_error)
 
@@ -152,6 +155,8 @@ class Trainer:
             return "compiled=false"
         if reason := why_not_compiled(self.agent, self.collector.resumables[0].env, self.buffer):
             return reason
+        if self._offline:
+            return "there is offline data"
         if config.env.wrappers:
             return "the environment has wrappers"
         if (config.update_every, config.updates) != (1, 1):
@@ -159,7 +164,12 @@ class Trainer:
         return None
 
     def _use_buffer(self, buffer: TorchReplayBuffer) -> None:
-        self.buffer = buffer
+        self.buffer, buffer.hindsight = buffer, self._hindsight
+        self._source: TorchReplayBuffer | Mixture = buffer
+        if offline := self._offline:
+            offline.buffer.hindsight, share = self._hindsight, self.config.offline.share
+            self._source = Mixture({buffer: 1 - share, offline.buffer: share})
+            self._source.counts(self.config.batch_size)  # Refuses a batch too small to share.
         self._prioritized = isinstance(buffer.sampler, Prioritized)
         self._adaptive = buffer.sampler if isinstance(buffer.sampler, Adaptive) else None
         if self._adaptive and type(self.agent).td_error is Agent.td_error:
@@ -210,6 +220,7 @@ class Trainer:
             "agent": self.agent.get_state(),
             "collector": self.collector.get_state(),
             "monitor": None if self.monitor is None else self.monitor.get_state(),
+            "offline": self._offline and self._offline.get_state(),
             "streams": self.streams.get_state(),
         }
 
@@ -218,6 +229,8 @@ class Trainer:
         self.updates, self.seconds = state["updates"], state["seconds"]
         self.agent.set_state(state["agent"])
         self._use_buffer(buffer)
+        if self._offline:
+            self._offline.set_state(state["offline"])
         if self.monitor is not None:
             self.monitor.set_state(state["monitor"])
         with self.streams:

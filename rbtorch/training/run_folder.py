@@ -15,7 +15,12 @@ from filelock import FileLock, Timeout
 
 from rbtorch._files import write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
-from rbtorch.training.config.keys import Config, experiment_settings, parse_config
+from rbtorch.training.config.keys import (
+    CHANGEABLE_ON_RESUME,
+    Config,
+    experiment_settings,
+    parse_config,
+)
 from rbtorch.training.config.spelling import unquoted
 
 
@@ -68,6 +73,13 @@ class RunFolder(RunFiles):
             return
         saved, new = experiment_settings(self.read_config()), experiment_settings(config)
         saved, new = unquoted(saved), unquoted(new)
+        # Only in the run that `resume=` names: elsewhere a difference shows another run.
+        if config.resume and RunFiles(config.resume).path == self.path:
+            has_offline = "offline.data" in saved and "offline.data" in new
+            free = tuple(key for key in CHANGEABLE_ON_RESUME if has_offline or "offline" not in key)
+            saved, new = (
+                {k: v for k, v in each.items() if not k.startswith(free)} for each in (saved, new)
+            )
         changes = [
             f"{key} is {saved.get(key)!r} there, not {new.get(key)!r}"
             for key in {**saved, **new}

@@ -34,7 +34,7 @@ _CPU = torch.device("cpu")
 _FLOATS = spaces.Box(-np.inf, np.inf, (), np.float32)
 
 
-class ReplayBuffer(Arrays, buffers.ReplayBuffer):  # type: ignore[override]
+class ReplayBuffer(Arrays, buffers.ReplayBuffer):
     """For `replay_buffer_class=`. Pass the keyword arguments in `replay_buffer_kwargs`.
 
     Args:

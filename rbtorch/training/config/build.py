@@ -13,8 +13,8 @@ from hydra.errors import InstantiationException
 
 from rbtorch import _gym
 from rbtorch.agents import Agent
-from rbtorch.envs import FiniteMDP
-from rbtorch.replay import TorchReplayBuffer
+from rbtorch.envs import ContinuingTask, FiniteMDP
+from rbtorch.replay import Hindsight, TorchReplayBuffer
 from rbtorch.training.checked_env import CastGuard
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
 from rbtorch.training.task import Task, is_atari, keeps_its_world
@@ -27,6 +27,7 @@ _CASTING_WRAPPERS = (
     "MaxAndSkipObservation",
     "TimeAwareObservation",
 )
+_GOAL_BLIND_WRAPPERS = (gym.RewardWrapper, gym.wrappers.NormalizeReward, ContinuingTask)
 
 
 class Seeds(NamedTuple):
@@ -114,18 +115,45 @@ def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
         sampler=instantiate(config.sampler),
         seed=Seeds.split(config.seed).buffer,
         num_envs=config.env.num_envs if config.env.num_envs > 1 else None,
-        n_step=config.buffer.n_step,
-        gamma=agent.gamma,
-        dtypes=agent.buffer_dtypes or None,
-        deduplicate=config.buffer.deduplicate,
-        frame_stack=config.buffer.frame_stack,
-        **_placement(config),
+        **buffer_options(config, agent),
     )
+
+
+def buffer_options(config: Config, agent: Agent) -> dict[str, Any]:
+    """How a run stores and reads rows, whether it collected them or not."""
+    return {
+        "n_step": config.buffer.n_step,
+        "gamma": agent.gamma,
+        "dtypes": agent.buffer_dtypes or None,
+        "deduplicate": config.buffer.deduplicate,
+        "frame_stack": config.buffer.frame_stack,
+        **_placement(config),
+    }
+
+
+def make_hindsight(config: Config, env: gym.Env) -> Hindsight | None:
+    if config.buffer.hindsight is None:
+        return None
+    strategy, share = config.buffer.hindsight, config.buffer.hindsight_share
+    hindsight = Hindsight.from_env(env, strategy=strategy, share=share)
+    space = env.observation_space
+    if not (isinstance(space, gym.spaces.Dict) and {"achieved_goal", "desired_goal"} <= set(space)):
+        raise ValueError(f"hindsight needs an achieved_goal and a desired_goal, not {space}")
+    for layer in reversed(_gym.layers(env)):
+        if hasattr(layer, "compute_reward"):
+            break
+        if isinstance(layer, _GOAL_BLIND_WRAPPERS):
+            raise ValueError(
+                f"hindsight recomputes rewards beneath {type(layer).__name__}, so they would not "
+                "match the stored ones: give the wrapper a compute_reward, or leave it out"
+            )
+    return hindsight
 
 
 def load_buffer(config: Config, path: Path) -> TorchReplayBuffer:
     # The sampler comes from the config, because a saved buffer never names code to import.
-    return TorchReplayBuffer.load(path, sampler=instantiate(config.sampler), **_placement(config))
+    sampler, capacity = instantiate(config.sampler), config.buffer.capacity
+    return TorchReplayBuffer.load(path, capacity=capacity, sampler=sampler, **_placement(config))
 
 
 def _placement(config: Config) -> dict[str, Any]:

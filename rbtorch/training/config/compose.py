@@ -96,17 +96,24 @@ class App:
         """The saved config of a run, with the overrides on top."""
         saved = folder.read_config()
         ours = [each for each in self.parse(overrides) if not each.is_hydra_override()]
-        if any(self._selects_group(override) for override in ours):
+        groups = {each.key_or_group: each for each in ours if self._selects_group(each)}
+        if groups.keys() - {"sampler"}:
             # The original command with resume= appended. Training checks that it still matches.
             cfg = self.compose(overrides)
             add_import_paths(cfg, as_literal(saved.import_paths))
         else:
             lines = {override.input_line for override in ours}
+            tree = as_literal(saved.model_dump())
+            if sampler := groups.get("sampler"):
+                ours.remove(sampler)
+                lines.remove(sampler.input_line)
             cfg = self.compose([each for each in overrides if each not in lines])
+            if sampler:
+                tree["sampler"] = OmegaConf.to_container(cfg.sampler)
             cfg = OmegaConf.masked_copy(cfg, ["hydra"])
             OmegaConf.set_struct(cfg, False)
-            cfg.merge_with(as_literal(saved.model_dump()))
-            known = list(flatten(saved.model_dump()))
+            cfg.merge_with(tree)
+            known = list(flatten(tree))
             for override in ours:
                 key = override.key_or_group
                 if override.is_sweep_override():

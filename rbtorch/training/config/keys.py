@@ -45,6 +45,10 @@ _FREE_ON_RESUME = (
     "resume",
     "import_paths",
 )
+#: Keys that change what is learnt, and may differ all the same if `resume=` asks for it.
+CHANGEABLE_ON_RESUME = ("buffer.capacity", "sampler.", "offline.data", "offline.share")
+#: Keys that count only while their feature is on, so that older sweeps keep their folders' names.
+_FEATURES = {"buffer.hindsight": "buffer.hindsight", "offline.data": "offline."}
 #: Sections whose keys depend on the class that is chosen.
 _OPEN = ("agent.", "sampler.")
 
@@ -66,6 +70,10 @@ def _wandb_mode(value: Any) -> Any:
     """WANDB_MODE may hold W&B's other names for a mode, or nothing."""
     others = {"dryrun": "offline", "run": "online", "shared": "online", "": "online"}
     return others.get(value.lower(), value.lower()) if isinstance(value, str) else value
+
+
+def _strategy(value: Any) -> Any:
+    return {True: "future", False: None}[value] if isinstance(value, bool) else value
 
 
 def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
@@ -111,6 +119,15 @@ class BufferConfig(_Section):
     frame_stack: Positive
     memmap_dir: str | None
     storage_device: str | None
+    hindsight: Annotated[
+        Literal["future", "final", "episode"] | None, BeforeValidator(_strategy)
+    ] = None
+    hindsight_share: float = Field(0.8, ge=0, le=1)
+
+
+class OfflineConfig(_Section):
+    data: str | None = None
+    share: float = Field(0.5, gt=0, le=1)
 
 
 class EvalConfig(_Section):
@@ -139,6 +156,7 @@ class Config(_Section):
     env: EnvConfig
     sampler: Target
     buffer: BufferConfig
+    offline: OfflineConfig = OfflineConfig()
     seed: NonNegative
     steps: Positive
     device: str
@@ -169,7 +187,7 @@ class Config(_Section):
 
 
 #: The keys at the top that hold other keys.
-SECTIONS = ("agent", "env", "sampler", "buffer", "eval", "monitor", "wandb")
+SECTIONS = ("agent", "env", "sampler", "buffer", "offline", "eval", "monitor", "wandb")
 
 
 def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:
@@ -248,10 +266,13 @@ def experiment_settings(config: Config) -> dict[str, Any]:
 
 
 def settings_that_matter(tree: Mapping[str, Any]) -> dict[str, Any]:
+    settings = flatten(tree)
+    unused = tuple(keys for switch, keys in _FEATURES.items() if settings.get(switch) is None)
     return {
         key: value
-        for key, value in flatten(tree).items()
-        if not any(fnmatchcase(key, pattern) for pattern in _FREE_ON_RESUME)
+        for key, value in settings.items()
+        if not key.startswith(unused)
+        and not any(fnmatchcase(key, pattern) for pattern in _FREE_ON_RESUME)
     }
 
 

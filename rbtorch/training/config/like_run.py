@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -22,7 +23,7 @@ def start_from(app: App, run: str, overrides: Sequence[str]) -> None:
     for group in keys & {"agent", "agent/network", "env", "experiment"}:
         raise ValueError(f"--like keeps the run's {group}: change single keys, or leave --like out")
     saved = RunFolder(run).read_config()
-    tree = saved.model_dump() | {"import_paths": []}
+    tree: dict[str, Any] = saved.model_dump() | {"import_paths": []}
     tree["wandb"] |= {"group": None, "name": None}
     ours = yaml.safe_load(files("rbtorch.conf").joinpath("config.yaml").read_text("utf-8"))
     defaults = [each for each in ours["defaults"] if "override hydra/" in str(each)]

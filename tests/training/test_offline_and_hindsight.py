@@ -1,0 +1,155 @@
+"""Offline data, hindsight and a change of capacity or sampler, in whole runs."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+from rbtorch import TorchReplayBuffer, samplers
+from rbtorch.diagnostics import advise
+from rbtorch.training.config.keys import parse_config
+from rbtorch.training.loop import Trainer
+
+TINY = "agent.network.hidden=[8] batch_size=8 warmup=20"
+PENDULUM = f"agent=sac env=gym env.id=Pendulum-v1 {TINY}"
+CARTPOLE = f"agent=dqn env=gym env.id=CartPole-v1 {TINY}"
+RECORDER = Path(__file__).parents[2] / "examples" / "record_minari.py"
+
+
+class Reach(gym.Env):
+    """A point on a line that is pushed towards a goal."""
+
+    observation_space = gym.spaces.Dict(
+        {name: gym.spaces.Box(-9, 9, (1,)) for name in ("achieved_goal", "desired_goal")}
+    )
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = np.zeros(1, np.float32)
+        return self.observe(), {}
+
+    def step(self, action):
+        self.place = self.place + action
+        return self.observe(), float(self.compute_reward(self.place, 8, {})), False, False, {}
+
+    def observe(self):
+        return {"achieved_goal": self.place, "desired_goal": np.float32([8])}
+
+    def compute_reward(self, achieved, desired, info):
+        return (np.abs(achieved - desired).max(axis=-1) < 0.01) - 1.0
+
+
+gym.register("Reach-v0", Reach, max_episode_steps=5)
+
+
+def batches_of(lab, overrides, steps=60):
+    trainer, seen = Trainer(parse_config(lab.config(overrides))), []
+    update = trainer.agent.update
+    trainer.agent.update = lambda batch: seen.append(batch) or update(batch)
+    trainer.advance(steps, lambda: False)
+    return seen
+
+
+def saved_buffer(path, **changes):
+    """Two environments' steps, whose rewards of 100 and 200 no real step earns."""
+    buffer = TorchReplayBuffer(40, num_envs=2, n_step=7, gamma=0.1)
+    for step in range(25):
+        obs = np.full((2, 4), step / 100)
+        row = {"obs": obs, "action": [0, 1], "reward": [100, 200], "next_obs": obs + 0.01}
+        buffer.add(**row | {"done": [False, False]} | changes)
+    buffer.save(path)
+
+
+def test_a_saved_buffer_is_its_share_of_each_batch_and_is_read_as_the_run_reads(lab):
+    saved_buffer("old.safetensors")
+    settings = "offline.data=old.safetensors offline.share=0.25 buffer.n_step=2 agent.gamma=0.5"
+    rewards = torch.stack([batch["reward"] for batch in batches_of(lab, f"{CARTPOLE} {settings}")])
+    assert set(rewards[:, :6].flatten().tolist()) <= {1, 1.5}
+    assert {150, 300} <= set(rewards[:, 6:].flatten().tolist()) <= {100, 150, 200, 300}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"action": [0, 2]}, "'action' has the value 2"),
+        ({"action": [0, 0.5]}, "'action' with the value 0.5"),
+        ({"obs": np.zeros((2, 3))}, "'obs' does not have the shape"),
+        ({"reward": [0, np.nan]}, "'reward' has the value nan"),
+    ],
+)
+def test_data_that_does_not_fit_is_refused_before_anything_is_written(lab, changes, words):
+    saved_buffer("old.safetensors", **changes)
+    with pytest.raises(ValueError, match=f"does not fit this run.*{words}"):
+        lab.train("run", f"{CARTPOLE} steps=30 offline.data=old.safetensors")
+    assert not Path("run").exists()
+
+
+def test_a_recorded_minari_dataset_trains_resumes_exactly_and_gives_advice(lab, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("datasets").resolve()))
+    lab.train("teacher", f"{PENDULUM} steps=22")
+    for name, episodes in (("a-v0", "2"), ("b-v0", "1")):
+        monkeypatch.setattr(sys, "argv", ["", "teacher", name, "--episodes", episodes])
+        runpy.run_path(str(RECORDER))
+    settings = f"{PENDULUM} offline.data=a-v0 sampler=prioritized monitor.enabled=true"
+    lab.train("whole", f"{settings} steps=50")
+    lab.train("stopped", f"{settings} steps=33")
+    with pytest.raises(ValueError, match="not the data that the run began with"):
+        lab.resume("stopped", "steps=50 offline.data=b-v0")
+    lab.resume("stopped", "steps=50")
+    assert lab.weights("stopped") == lab.weights("whole")
+    with pytest.raises(ValueError, match="does not fit"):
+        lab.train("other", f"{CARTPOLE} offline.data=a-v0")
+    assert advise("a-v0").steps == advise("datasets/a-v0").steps == 400
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "agent=dqn env.id=rbtorch/BitFlipping-v0 buffer.hindsight=final buffer.n_step=3",
+        "agent=sac env.id=Reach-v0 buffer.hindsight=true env.num_envs=2",
+        "agent=td3 env.id=Reach-v0 buffer.hindsight=episode sampler=prioritized",
+    ],
+)
+def test_hindsight_finds_rewards_and_resumes_exactly(lab, settings):
+    settings = f"env=gym {settings} {TINY} monitor.enabled=true"
+    for hindsight, has_rewards in (("", True), ("buffer.hindsight=null", False)):
+        batches = batches_of(lab, f"{settings} {hindsight}")
+        assert any((batch["reward"] == 0).any() for batch in batches) == has_rewards
+    lab.train("whole", f"{settings} steps=50")
+    lab.train("stopped", f"{settings} steps=34")
+    lab.resume("stopped", "steps=50")
+    assert lab.weights("stopped") == lab.weights("whole")
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ("env.id=Pendulum-v1", "needs a goal environment"),
+        ("env.id=Reach-v0 env.continuing=true", "beneath ContinuingTask"),
+    ],
+)
+def test_hindsight_is_refused_where_it_cannot_be_right(lab, settings, words):
+    with pytest.raises(ValueError, match=words):
+        lab.train("run", f"agent=sac env=gym {settings} buffer.hindsight=future")
+
+
+def test_a_resumed_or_forked_run_may_change_its_capacity_and_sampler(lab):
+    settings = f"{CARTPOLE} buffer.capacity=40 monitor.enabled=true"
+    lab.train("a", f"{settings} steps=60")
+    with pytest.raises(ValueError, match="holds a run with other settings"):
+        lab.train("a", f"{settings} steps=70 buffer.capacity=16")
+    assert (
+        lab.command("resume=a steps=70 buffer.capacity=1000 sampler=recency hydra.run.dir=b") == 0
+    )
+    lab.resume("a", "steps=70 buffer.capacity=16")
+
+    small, large = (
+        TorchReplayBuffer.load(f"{run}/checkpoint/buffer-70.safetensors") for run in "ab"
+    )
+    assert (len(small), len(large), type(large.sampler)) == (16, 50, samplers.Recency)
+    assert [lab.metrics(run)[-1]["replay/fill"] for run in "ab"] == [16, 50]
