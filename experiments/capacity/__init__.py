@@ -1,0 +1,1 @@
+"""Which capacity? Fixed windows, Recency and Adaptive on six tasks."""

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - all
+  - override /sampler: adaptive

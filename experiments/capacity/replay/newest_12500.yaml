@@ -1,0 +1,2 @@
+# @package _global_
+buffer: {capacity: 12500}

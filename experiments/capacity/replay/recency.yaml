@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - all
+  - override /sampler: recency
+sampler: {half_life: 5000}
