@@ -12,15 +12,19 @@ import cpprb
 import gymnasium as gym
 import numpy as np
 import torch
+from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common import buffers as sb3_buffers
+from stable_baselines3.common.vec_env import DummyVecEnv
 from tensordict import TensorDict
 from torchrl import data as torchrl_data
 
-from rbtorch import TorchReplayBuffer, samplers
+from rbtorch import Hindsight, TorchReplayBuffer, samplers
+from rbtorch._trees import map_leaves, row_count
 
 logging.getLogger("torchrl").setLevel(logging.WARNING)
 
 ACTION_FLOATS = 6
+GOAL_FLOATS = 3
 EPISODE_STEPS = 1000
 ALPHA, BETA, GAMMA = 0.6, 0.4, 0.99
 
@@ -37,6 +41,10 @@ class Setup:
     n_step: int | None = None
     deduplicate: bool = False
     num_envs: int = 1
+    #: The observation is a Dict, as goal environments give it.
+    has_goals: bool = False
+    hindsight: bool = False
+    sequence_length: int | None = None
 
     @property
     def is_image(self) -> bool:
@@ -55,37 +63,61 @@ class Setup:
             seen = frames[np.arange(steps + 1)[:, None] + np.arange(stack)]
         else:
             seen = rng.random((steps + 1, *self.obs_shape), np.float32)
+        if self.has_goals:
+            achieved = rng.random((steps + 1, GOAL_FLOATS), np.float32)
+            desired = np.tile(rng.random(GOAL_FLOATS, np.float32), (steps + 1, 1))
+            seen = {"observation": seen, "achieved_goal": achieved, "desired_goal": desired}
         return {
-            "obs": seen[:-1],
+            "obs": map_leaves(lambda leaf: leaf[:-1], seen),
             "action": rng.random((steps, ACTION_FLOATS), np.float32),
             "reward": rng.random(steps, np.float32),
-            "next_obs": seen[1:],
+            "next_obs": map_leaves(lambda leaf: leaf[1:], seen),
             "terminated": np.arange(steps) == steps - 1,
             "truncated": np.zeros(steps, bool),
         }
 
     def steps(self, seed: int = 0) -> dict[str, np.ndarray]:
         """One episode, with an axis of environments after time if there are several."""
-        episode = self.episode(seed=seed)
         if self.num_envs == 1:
-            return episode
-        return {
-            name: value.reshape(-1, self.num_envs, *value.shape[1:])
-            for name, value in episode.items()
-        }
+            return self.episode(seed=seed)
+        episode = self.episode(EPISODE_STEPS - EPISODE_STEPS % self.num_envs, seed)
+        # As Gymnasium's vector environments give them.
+        episode["reward"] = episode["reward"].astype(np.float64)
+        return map_leaves(lambda leaf: leaf.reshape(-1, self.num_envs, *leaf.shape[1:]), episode)
+
+    @property
+    def observation_space(self) -> gym.Space:
+        box = gym.spaces.Box(0, 255, self.obs_shape, self.obs_dtype)
+        goal = gym.spaces.Box(0, 1, (GOAL_FLOATS,))
+        goals = {"achieved_goal": goal, "desired_goal": goal}
+        return gym.spaces.Dict(observation=box, **goals) if self.has_goals else box
 
     def fill(self) -> Iterator[dict[str, np.ndarray]]:
         episode = self.steps()
-        for _ in range(self.capacity // EPISODE_STEPS):
+        for _ in range(-(-self.capacity // episode["reward"].size)):
             yield episode
 
 
 def steps_of(episode: dict[str, np.ndarray]) -> list[tuple]:
     """Rows as Gymnasium gives them: arrays, a Python float and Python bools."""
-    return [
-        tuple(value if value.ndim else value.item() for value in row)
-        for row in zip(*episode.values(), strict=True)
-    ]
+
+    def row(step):
+        return map_leaves(
+            lambda x: x[step] if x.ndim > 1 else x[step].item(), tuple(episode.values())
+        )
+
+    return [row(step) for step in range(row_count(episode))]
+
+
+class GoalEnv(gym.Env):
+    """Only what hindsight needs: spaces, and the sparse reward of the Fetch tasks."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.observation_space = setup.observation_space
+        self.action_space = gym.spaces.Box(0, 1, (ACTION_FLOATS,))
+
+    def compute_reward(self, achieved_goal, desired_goal, info):
+        return -(np.linalg.norm(achieved_goal - desired_goal, axis=-1) > 0.05).astype(np.float32)
 
 
 class Rbtorch:
@@ -101,7 +133,9 @@ class Rbtorch:
             gamma=GAMMA,
             deduplicate=setup.deduplicate,
             frame_stack=setup.obs_shape[0] if setup.deduplicate and setup.is_image else 1,
+            hindsight=Hindsight.from_env(GoalEnv(setup)) if setup.hindsight else None,
         )
+        self.length = setup.sequence_length
         for episode in setup.fill():
             self.buffer.extend(**episode)
 
@@ -121,6 +155,9 @@ class Rbtorch:
     def sample(self, batch_size):
         return self.buffer.sample(batch_size)
 
+    def sample_sequences(self, count):
+        return self.buffer.sample_sequences(count, self.length)
+
     def sample_and_update(self, priorities):
         batch = self.buffer.sample(len(priorities))
         self.buffer.update_priorities(batch.ids, priorities)
@@ -131,28 +168,34 @@ class StableBaselines3:
     name = "SB3"
 
     def __init__(self, setup: Setup) -> None:
-        if setup.prioritized:
+        if setup.prioritized or setup.sequence_length:
             raise NotOfferedError("not offered")
-        observations = gym.spaces.Box(0, 255, setup.obs_shape, setup.obs_dtype)
-        arguments = (setup.capacity, observations, gym.spaces.Box(0, 1, (ACTION_FLOATS,)), "cpu")
+        env = GoalEnv(setup)
+        arguments = (setup.capacity, env.observation_space, env.action_space)
         self.num_envs = setup.num_envs
-        if setup.n_step:
-            self.buffer = sb3_buffers.NStepReplayBuffer(*arguments, n_steps=setup.n_step)
+        if setup.hindsight:
+            self.buffer = HerReplayBuffer(*arguments, DummyVecEnv([lambda: env]), "cpu")
+        elif setup.has_goals:
+            self.buffer = sb3_buffers.DictReplayBuffer(*arguments, "cpu")
+        elif setup.n_step:
+            self.buffer = sb3_buffers.NStepReplayBuffer(*arguments, "cpu", n_steps=setup.n_step)
         elif setup.deduplicate:
             # This shares next_obs with obs, but not frames, and loses final observations.
             self.buffer = sb3_buffers.ReplayBuffer(
-                *arguments, optimize_memory_usage=True, handle_timeout_termination=False
+                *arguments, "cpu", optimize_memory_usage=True, handle_timeout_termination=False
             )
         else:
-            self.buffer = sb3_buffers.ReplayBuffer(*arguments, n_envs=setup.num_envs)
+            self.buffer = sb3_buffers.ReplayBuffer(*arguments, "cpu", n_envs=setup.num_envs)
         rows = self.prepare(setup.steps())
         for step in range(setup.capacity // setup.num_envs):
             self.add(rows[step % len(rows)])
 
     def prepare(self, episode):
         names = ("obs", "next_obs", "action", "reward", "terminated")
-        arrays = [episode[name] if self.num_envs > 1 else episode[name][:, None] for name in names]
-        return [(*step, [{}] * self.num_envs) for step in zip(*arrays, strict=True)]
+        arrays = {name: episode[name] for name in names}
+        if self.num_envs == 1:
+            arrays = map_leaves(lambda leaf: leaf[:, None], arrays)
+        return [(*step, [{}] * self.num_envs) for step in steps_of(arrays)]
 
     def add(self, row):
         self.buffer.add(*row)
@@ -165,6 +208,10 @@ class Cpprb:
     name = "cpprb"
 
     def __init__(self, setup: Setup) -> None:
+        if setup.sequence_length:
+            raise NotOfferedError("not offered")
+        if setup.has_goals:
+            raise NotOfferedError("not measured" if setup.hindsight else "not offered")
         observation = {"shape": setup.obs_shape, "dtype": setup.obs_dtype}
         fields = {
             "obs": observation,
@@ -225,28 +272,40 @@ class TorchRL:
     name = "TorchRL"
 
     def __init__(self, setup: Setup) -> None:
-        if setup.n_step or setup.deduplicate or setup.num_envs > 1:
+        if setup.n_step or setup.deduplicate or setup.num_envs > 1 or setup.hindsight:
             raise NotOfferedError("not measured")
         storage = torchrl_data.LazyTensorStorage(setup.capacity)
         try:
             if setup.prioritized:
                 sampler = torchrl_data.PrioritizedSampler(setup.capacity, ALPHA, BETA)
+            elif setup.sequence_length:
+                # Its fastest setting, for a buffer that is not being written.
+                sampler = torchrl_data.SliceSampler(
+                    slice_len=setup.sequence_length,
+                    end_key="terminated",
+                    truncated_key=None,
+                    cache_values=True,
+                )
             else:
                 sampler = torchrl_data.RandomSampler()
         except (RuntimeError, ImportError, NameError):
             raise NotOfferedError("its extension does not load") from None
         self.buffer = torchrl_data.ReplayBuffer(storage=storage, sampler=sampler)
+        self.length = setup.sequence_length
         for episode in setup.fill():
             self.buffer.extend(TensorDict(episode, [EPISODE_STEPS]))
 
     def prepare(self, episode):
-        return list(TensorDict(episode, [len(episode["obs"])]).unbind(0))
+        return list(TensorDict(episode, [row_count(episode)]).unbind(0))
 
     def add(self, row):
         self.buffer.add(row)
 
     def sample(self, batch_size):
         return self.buffer.sample(batch_size)
+
+    def sample_sequences(self, count):
+        return self.buffer.sample(count * self.length).reshape(count, self.length)
 
     def sample_and_update(self, priorities):
         batch, info = self.buffer.sample(len(priorities), return_info=True)
