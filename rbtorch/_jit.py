@@ -24,8 +24,12 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit`, cached on disk where that is possible."""
+def kernel(allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit`, cached on disk where that is possible.
+
+    A kernel that `allocates` no array is quicker to call, since it counts no references.
+    """
+    options = options if allocates else options | {"_nrt": False}
 
     def compiled(function: Callable[..., Any]) -> Any:
         dispatcher: Any = numba.njit(**options)(function)

@@ -4,6 +4,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +18,9 @@ from rbtorch.replay.devices import Device, to_device
 
 ATTRIBUTES = ("ids", "ages", "weights", "steps", "mask")
 
-# For each living buffer whose batches are more than their fields: those fields' names, the
-# attributes that are not just ones, and its latest batch.
-_sources: weakref.WeakKeyDictionary[Any, tuple[set[str], list[str], weakref.ref["Batch"]]]
+# For each living buffer whose batches are more than their fields: those fields' names, whether
+# weights, steps and mask are more than ones, and its latest batch.
+_sources: weakref.WeakKeyDictionary[Any, tuple[set[str], Sequence[bool], weakref.ref["Batch"]]]
 _sources = weakref.WeakKeyDictionary()
 
 
@@ -47,12 +48,12 @@ class Batch(dict[str, Any]):
             source = reference()
             if source is None:
                 continue
-            names, attributes, latest = _sources[source]
+            names, given, latest = _sources[source]
             if (original := latest()) is not None and _share_a_tensor(self, original):
                 vars(self).update(vars(original), _lost=())
                 return
             if names <= self.keys() or names >= self.keys():
-                self._lost = [*self._lost, *attributes]
+                self._lost = [*self._lost, *compress(("weights", "steps", "mask"), given)]
 
     @cached_property
     def ids(self) -> Tensor:
@@ -140,12 +141,10 @@ def drawn(
 
 def watch_for_rebuilds(batch: Batch, source: Any) -> None:
     """Let a `Batch` made of this one's fields find its attributes, or say that it has lost them."""
-    if batch._weights is None and batch._steps is None and batch._mask is None:
+    given = batch._weights is not None, batch._steps is not None, batch._mask is not None
+    if True not in given:
         return
-    given = [
-        name for name in ("weights", "steps", "mask") if vars(batch).get(f"_{name}") is not None
-    ]
-    _sources[source] = set(batch), given, weakref.ref(batch)
+    _sources[source] = {*batch}, given, weakref.ref(batch)
 
 
 def _share_a_tensor(one: Batch, other: Batch) -> bool:

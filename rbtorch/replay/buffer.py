@@ -171,7 +171,13 @@ class TorchReplayBuffer:
         with self.lock:
             reader = self._reader or self._refuse_empty()
             ages, ids = self._draw(batch_size)
-            return self._finish(reader.rows(ids, self._rng), ages, ids)
+            batch = reader.rows(ids, self._rng)
+            batch._weights = weights = self.sampler.weights(self._fill, ages)
+            if weights is not None or self.n_step:
+                watch_for_rebuilds(batch, reader.storage)
+            for listener in self.listeners:
+                listener.on_batch(ids)
+            return batch
 
     def sample_sequences(self, batch_size: int, length: int, pad: bool = False) -> Batch:
         """Draw `[batch_size, length]` consecutive rows, each sequence within one episode.
@@ -196,7 +202,11 @@ class TorchReplayBuffer:
                     reader.episodes, count, length, self.sampler, self._draw, self._rng
                 )
             batch = reader.sequences(last, length, pad, self._rng)
-            return self._finish(batch, self.written - 1 - last, last)
+            batch._weights = self.sampler.weights(self._fill, self.written - 1 - last)
+            watch_for_rebuilds(batch, reader.storage)
+            for listener in self.listeners:
+                listener.on_batch(last)
+            return batch
 
     def get(self, ids: Any) -> Batch:
         """The rows with these ids, as `sample` would give them, but with no draw or new goal."""
@@ -446,6 +456,13 @@ class TorchReplayBuffer:
         if worker is not self._worker and worker is not None:
             # Each worker of a DataLoader, in each epoch, starts with the same copy of the buffer.
             self._restart_draws([self._rng.integers(2**63), worker.seed])
+        if self._lacks_hindsight:
+            self._lacks_hindsight = False
+            warnings.warn(
+                "this buffer was saved with hindsight, but a file cannot hold code, so no goal is "
+                "relabelled: pass load(path, hindsight=...), or set buffer.hindsight",
+                stacklevel=3,
+            )
         ages = np.asarray(self.sampler.draw(fill, batch_size, self._rng))
         if ages.ndim == 1 and ages.dtype.kind in "iu":
             ids = np.empty(len(ages), _INT64)
@@ -458,20 +475,6 @@ class TorchReplayBuffer:
             f"{type(self.sampler).__name__}.draw must return a row of whole-number ages from 0 to "
             f"fill.size - 1, but with {len(self)} rows stored it gave {ages!r}"
         )
-
-    def _finish(self, batch: Batch, ages: np.ndarray, ids: np.ndarray) -> Batch:
-        batch._weights = self.sampler.weights(self._fill, ages)
-        watch_for_rebuilds(batch, self._storage)
-        if self._lacks_hindsight:
-            self._lacks_hindsight = False
-            warnings.warn(
-                "this buffer was saved with hindsight, but a file cannot hold code, so no goal is "
-                "relabelled: pass load(path, hindsight=...), or set buffer.hindsight",
-                stacklevel=3,
-            )
-        for listener in self.listeners:
-            listener.on_batch(ids)
-        return batch
 
     def stored_rows(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
         """Rows as a listener would have been given them."""

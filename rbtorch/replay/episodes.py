@@ -8,7 +8,7 @@ from rbtorch._casts import cast
 from rbtorch._jit import kernel
 from rbtorch._state import chunks
 from rbtorch.replay.env_links import AFTER, BEFORE
-from rbtorch.replay.intrinsics import same_bytes
+from rbtorch.replay.intrinsics import bytes_of, same_bytes
 from rbtorch.replay.schema import Schema
 from rbtorch.replay.storage import Storage
 
@@ -105,17 +105,15 @@ class Episodes:
                     storage.read(obs, ids[unsure]),
                     storage.read(next_obs, earlier[unsure]),
                 )
-                jumps[unsure] |= (_bytes(seen) != _bytes(expected)).reshape(len(unsure), -1).any(1)
+                jumps[unsure] |= (
+                    (bytes_of(seen) != bytes_of(expected)).reshape(len(unsure), -1).any(1)
+                )
             return
         if seen.dtype != expected.dtype:
             coarser = min(seen.dtype, expected.dtype, key=lambda t: (t.kind != "f", t.itemsize))
             seen, expected = cast(seen, coarser)[0], cast(expected, coarser)[0]
-        _mark_unequal(_bytes(seen), _bytes(expected), jumps)
-
-
-def _bytes(array: np.ndarray) -> np.ndarray:
-    """Compared as bytes, NaN equals itself."""
-    return array.ravel().view(np.uint8)
+        # Compared as bytes, NaN equals itself.
+        _mark_unequal(bytes_of(seen), bytes_of(expected), jumps)
 
 
 def _twins(schema: Schema) -> list[tuple[int, int]]:
@@ -136,7 +134,7 @@ def _twins(schema: Schema) -> list[tuple[int, int]]:
     return []
 
 
-@kernel()
+@kernel(allocates=False)
 def _mark_unequal(one: np.ndarray, other: np.ndarray, marks: np.ndarray) -> None:
     size = len(one) // len(marks)
     for row in range(len(marks)):
@@ -144,7 +142,7 @@ def _mark_unequal(one: np.ndarray, other: np.ndarray, marks: np.ndarray) -> None
             marks[row] = True
 
 
-@kernel()
+@kernel(allocates=False)
 def _join(
     ids: np.ndarray,
     earlier: np.ndarray,
@@ -164,7 +162,7 @@ def _join(
                 joins[slot] = kind
 
 
-@kernel()
+@kernel(allocates=False)
 def _walk(
     ids: np.ndarray,
     forward: bool,

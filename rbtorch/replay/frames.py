@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
-from rbtorch.replay.intrinsics import copy_bytes, same_bytes
-from rbtorch.replay.tables import INTERRUPTS, Column, Place
+from rbtorch.replay.gather import copy_large_rows
+from rbtorch.replay.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
+from rbtorch.replay.memory import Recycler
+from rbtorch.replay.tables import INTERRUPTS, Column, PackedTable, Place, TorchTable
 
 NONE = -1
 
@@ -29,6 +31,7 @@ class FramePool:
         self._main_size = capacity + 2 * stack * (streams + 1)
         self._main = place.table(self._main_size, [frame])
         self._spill = place.table(1, [frame])
+        self._raw, self._recycler = _as_bytes(self._main, self._spill), Recycler()
         #: For each frame, the id of the newest row that uses it.
         self._last_user = np.full(self._main_size + 1, NONE)
         #: A stack of the free frames, whose height is its last entry.
@@ -40,7 +43,7 @@ class FramePool:
         self._uses_as_columns = self._uses.reshape(capacity + 1, 2, *axes)
         # Each stream has a shelf on the host, with room for its last next_obs and for a new row.
         self._shelves = np.zeros((streams, 3 * stack, *frame.shape), frame.dtype)
-        self._shelf_bytes = self._shelves.reshape(streams, -1).view(np.uint8)
+        self._shelf_bytes = self._shelves.reshape(streams, -1).view(BYTE)
         #: The index of each frame on a shelf, and then the id of the stream's newest row.
         self._shelved = np.full((streams, 3 * stack + 1), NONE)
         #: The index of each frame on the shelf in use that is not yet in the tables.
@@ -66,14 +69,13 @@ class FramePool:
         free[-1] = height = more + len(spare)
         free[:height] = np.concatenate([np.arange(total, total + more), spare])
         last_user = np.pad(self._last_user, (0, more), constant_values=NONE)
-        self._spill, self._free, self._last_user = spill, free, last_user
+        raw = _as_bytes(self._main, spill)
+        self._spill, self._raw, self._free, self._last_user = spill, raw, free, last_user
 
     def store(self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int) -> np.ndarray:
         """The pool indices of the frames of `obs`, and of those of `next_obs`."""
         dtype, shelf = self.frame.dtype, (self._shelf_bytes[stream], self._shelved[stream])
-        stacks = [
-            np.ascontiguousarray(each, dtype).ravel().view(np.uint8) for each in (obs, next_obs)
-        ]
+        stacks = [bytes_of(np.ascontiguousarray(each, dtype)) for each in (obs, next_obs)]
         try:
             _share(*stacks, row, *shelf, self._unwritten, self._uses, self._last_user, self._free)
             self._write_new_frames(stream)
@@ -91,19 +93,43 @@ class FramePool:
                 self._main.write(0, index, self._shelves[stream, place])
         self._unwritten.fill(NONE)
 
+    def read(self, indices: np.ndarray, for_batch: bool = False) -> np.ndarray:
+        """Frames on the host. Those `for_batch` are lent: see `Recycler.lend`."""
+        if not self._raw:
+            return self.gather(indices).numpy(force=True)
+        make = self._recycler.lend if for_batch else np.empty
+        frames = make(indices.shape + self.frame.shape, self.frame.dtype)
+        _copy_frames(*self._raw, indices.ravel(), bytes_of(frames))
+        return frames
+
     def gather(self, indices: np.ndarray) -> Tensor:
+        """Frames from tables on a device."""
+        assert isinstance(self._main, TorchTable) and isinstance(self._spill, TorchTable)
         frames = self._main.gather(0, indices)
-        if indices.max(initial=0) >= self._main_size:
-            spilled = indices >= self._main_size
+        if (spilled := indices >= self._main_size).any():
             extra = self._spill.gather(0, indices[spilled] - self._main_size)
-            if frames.is_cpu:
-                frames.numpy()[spilled] = extra.numpy()
-            else:
-                frames[torch.as_tensor(spilled, device=frames.device)] = extra
+            frames[torch.as_tensor(spilled, device=frames.device)] = extra
         return frames
 
 
+def _as_bytes(*tables: PackedTable | TorchTable) -> list[np.ndarray]:
+    """The frames of each table as rows of bytes, if they are on the host."""
+    views = [table.views[0] for table in tables if isinstance(table, PackedTable)]
+    return [view.reshape(len(view), -1).view(BYTE) for view in views]
+
+
 @kernel()
+def _copy_frames(
+    main: np.ndarray, spill: np.ndarray, indices: np.ndarray, into: np.ndarray
+) -> None:
+    copy_large_rows(main, indices, into)
+    size, flat = spill.shape[1], spill.reshape(-1)
+    for place, index in enumerate(indices):
+        if index >= len(main):
+            copy_bytes(into, place * size, flat, (index - len(main)) * size, size)
+
+
+@kernel(allocates=False)
 def _share(
     obs: np.ndarray,
     next_obs: np.ndarray,
@@ -123,7 +149,7 @@ def _share(
             last_user[index], free[free[-1]] = NONE, index
             free[-1] += 1
     if shelved[-1] <= overwritten:
-        shelved[:] = NONE
+        shelved.fill(NONE)
     for frame in range(2 * stack):
         source, start, found = obs if frame < stack else next_obs, frame % stack * size, NONE
         for place in range(places):
@@ -131,7 +157,9 @@ def _share(
                 found = place
                 break
         if found == NONE:
-            found = int(shelved[:places].argmin())
+            found = 0
+            while shelved[found] != NONE:
+                found += 1
             free[-1] -= 1
             shelved[found] = unwritten[found] = free[free[-1]]
             copy_bytes(shelf, found * size, source, start, size)

@@ -17,24 +17,32 @@ def split_rows(
     """
     if not len(columns):
         return
-    count, flat = len(ids), rows.reshape(-1)
-    span = columns[-1, 0] + columns[-1, 1] - columns[0, 0]
-    starts = ids % len(rows) * rows.shape[1] + base
+    (capacity, width), flat, count = rows.shape, rows.reshape(-1), len(ids)
+    low, high = columns[0, 0], columns[-1, 0] + columns[-1, 1]
+    starts = np.empty(count, np.int64)
     # Asking for every cache line first lets the misses overlap.
-    for start in starts:
-        for offset in range(0, span + CACHE_LINE - 1, CACHE_LINE):
-            prefetch(flat, start + columns[0, 0] - base + min(offset, span - 1))
+    for row in range(count):
+        starts[row] = start = ids[row] % capacity * width
+        for offset in range(low, high + CACHE_LINE - 1, CACHE_LINE):
+            prefetch(flat, start + min(offset, high - 1))
     for column in range(len(columns)):
-        first, size = columns[column, 0] - base, columns[column, 1]
-        for row in range(count):
-            to, start = first * count + row * size, starts[row] + first
-            # A constant size compiles to one move, in place of a call.
-            if size == 1:
-                copy_bytes(out, to, flat, start, 1)
-            elif size == 4:
-                copy_bytes(out, to, flat, start, 4)
-            else:
-                copy_bytes(out, to, flat, start, size)
+        offset, size = columns[column, 0], columns[column, 1]
+        first = (offset - base) * count
+        # A constant size compiles to one move, in place of a call.
+        if size == 1:
+            for row in range(count):
+                copy_bytes(out, first + row, flat, starts[row] + offset, 1)
+        elif size == 4:
+            for row in range(count):
+                copy_bytes(out, first + 4 * row, flat, starts[row] + offset, 4)
+        elif 16 <= size <= 32:
+            for row in range(count):
+                to, start = first + size * row, starts[row] + offset
+                copy_bytes(out, to, flat, start, 16)
+                copy_bytes(out, to + size - 16, flat, start + size - 16, 16)
+        else:
+            for row in range(count):
+                copy_bytes(out, first + size * row, flat, starts[row] + offset, size)
 
 
 @kernel()

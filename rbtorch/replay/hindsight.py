@@ -9,8 +9,10 @@ import numpy as np
 
 from rbtorch._casts import cast
 from rbtorch._checks import number_in
+from rbtorch._jit import kernel
 from rbtorch._trees import as_array, map_leaves
 from rbtorch.replay.episodes import Episodes, end_flags
+from rbtorch.replay.intrinsics import bytes_of, copy_bytes
 from rbtorch.replay.positions import Positions
 from rbtorch.replay.schema import Schema
 
@@ -67,71 +69,87 @@ class Relabeller:
     def __init__(self, hindsight: Hindsight, episodes: Episodes) -> None:
         self.hindsight, self._storage = hindsight, episodes.storage
         schema = self._storage.schema
-        self._achieved, self._desired, self._next_desired, self._reward = goal_leaves(schema)
+        self._achieved, self._desired, self._next_desired, self._reward = _goal_leaves(schema)
         self._endings = schema.under("terminated") + schema.under("done")
         self._positions = Positions(episodes)
+        #: The leaves that depend on the goal.
+        self.changing = [self._desired, self._next_desired, self._reward]
+        self.changing += self._endings if hindsight.compute_terminated else []
 
     def relabel(
-        self, anchors: np.ndarray, rows: np.ndarray, steps: np.ndarray, rng: np.random.Generator
-    ) -> dict[int, np.ndarray]:
-        """New values, `[*rows.shape, ...]`, of the leaves that depend on the goal.
+        self,
+        values: dict[int, np.ndarray],
+        anchors: np.ndarray,
+        rows: np.ndarray,
+        steps: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> None:
+        """Change the `values` that the leaves in `changing` have at `rows`, in place.
 
-        Each run of `steps` rows gets one goal, chosen from its anchor. Where that goal ends a run
-        early, `steps` is lowered.
+        With `steps`, `rows` are runs of these lengths. A run gets one goal, chosen from its
+        anchor, and its steps are lowered where that goal ends it early.
         """
         hindsight, leaves = self.hindsight, self._storage.schema.leaves
-        changing = [self._desired, self._next_desired, self._reward]
-        changing += self._endings if hindsight.compute_terminated else []
-        values = {leaf: self._read(leaf, rows) for leaf in changing}
-        chosen = np.flatnonzero(rng.random(len(rows)) < hindsight.share)
+        (chosen,) = (rng.random(len(rows)) < hindsight.share).nonzero()
         if not len(chosen):
-            return values
+            return
         is_final, from_start = hindsight.strategy == "final", hindsight.strategy == "episode"
         fractions = np.ones(len(chosen)) if is_final else rng.random(len(chosen))
         sources = self._positions.choose(anchors[chosen], fractions, from_start)
-        run, step = np.nonzero(np.arange(rows.shape[1]) < steps[chosen, None])
-        places = chosen[run], step
-        goals, ids = self._read(self._achieved, sources[run]), rows[places]
-        achieved, infos = self._read(self._achieved, ids), self._infos(ids)
+        places = chosen
+        if steps is not None:
+            run, step = np.nonzero(np.arange(rows.shape[1]) < steps[chosen, None])
+            sources, places = sources[run], chosen[run] * rows.shape[1] + step
+        ids = rows.take(places)
+        goals, achieved = self._storage.numbers(self._achieved, np.array([sources, ids]))
+        infos = self._infos(ids)
+
+        def column(leaf: int) -> np.ndarray:
+            return values[leaf].reshape(rows.size, *leaves[leaf].shape)
 
         def put(leaf: int, new: np.ndarray) -> None:
-            new, lost = cast(new, values[leaf].dtype)
-            if lost.size:
-                raise ValueError(
-                    f"hindsight gives {leaves[leaf].name!r} {lost[0]}, which it cannot hold"
-                )
-            values[leaf][places] = new.reshape(len(ids), *leaves[leaf].shape)
+            if new.dtype != values[leaf].dtype:
+                new, lost = cast(new, values[leaf].dtype)
+                if lost.size:
+                    raise ValueError(
+                        f"hindsight gives {leaves[leaf].name!r} {lost[0]}, which it cannot hold"
+                    )
+            _put_rows(bytes_of(values[leaf]), places, bytes_of(np.ascontiguousarray(new)))
 
         if hindsight.compute_terminated:
             reached = _apply(hindsight.compute_terminated, achieved, goals, infos, ()) != 0
-            old_goals = values[self._next_desired][places]
             for leaf in self._endings:
                 # An ending that the real goal does not explain, such as a fall, stands.
-                stands = values[leaf][places].ravel() != 0
+                stands = column(leaf)[places].ravel() != 0
                 if len(ended := np.flatnonzero(stands)):
-                    arguments = achieved[ended], old_goals[ended], [infos[i] for i in ended]
+                    real_goals = column(self._next_desired)[places[ended]]
+                    arguments = achieved[ended], real_goals, [infos[i] for i in ended]
                     stands[ended] = _apply(hindsight.compute_terminated, *arguments, ()) == 0
                 put(leaf, reached | stands)
-            np.minimum.at(steps, places[0][reached], step[reached] + 1)
-        shape = leaves[self._reward].shape
-        put(self._reward, _apply(hindsight.compute_reward, achieved, goals, infos, shape))
+            if steps is not None:
+                np.minimum.at(steps, chosen[run[reached]], step[reached] + 1)
         put(self._desired, goals)
         put(self._next_desired, goals)
-        return values
-
-    def _read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
-        return self._storage.schema.leaves[leaf].to_numbers(self._storage.read(leaf, ids))
+        shape = leaves[self._reward].shape
+        put(self._reward, _apply(hindsight.compute_reward, achieved, goals, infos, shape))
 
     def _infos(self, ids: np.ndarray) -> list[Any]:
         """Each row's field "info" if there is one, or else an empty dict."""
         structure = self._storage.schema.structure.get("info", {})
         if structure == {}:
-            return [{} for _ in range(len(ids))]
-        columns = map_leaves(lambda leaf: self._read(leaf, ids), structure)
+            return [{}] * len(ids)
+        columns = map_leaves(lambda leaf: self._storage.numbers(leaf, ids), structure)
         return [map_leaves(lambda each: each[row], columns) for row in range(len(ids))]  # noqa: B023
 
 
-def goal_leaves(schema: Schema) -> list[int]:
+@kernel(allocates=False)
+def _put_rows(target: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    size = len(rows) // len(places)
+    for index, place in enumerate(places):
+        copy_bytes(target, place * size, rows, index * size, size)
+
+
+def _goal_leaves(schema: Schema) -> list[int]:
     """The leaves of the goal achieved, the goal desired before and after, and the reward."""
     by_path = {leaf.path: index for index, leaf in enumerate(schema.leaves)}
     goals = [("next_obs", "achieved_goal"), ("obs", "desired_goal"), ("next_obs", "desired_goal")]
@@ -158,10 +176,12 @@ def _apply(
     shapes = [(count,), (count, 1)] if shape in ((), (1,)) else [(count, *shape)]
     # A function of one row that reduces its first axis gives this many numbers too.
     if count not in achieved.shape[1:]:
-        with suppress(ValueError, TypeError, LookupError, AttributeError, AssertionError):
+        try:
             result = as_array(function(achieved, goals, infos))
             if result.shape in shapes:
                 return result.reshape(shapes[0])
+        except (ValueError, TypeError, LookupError, AttributeError, AssertionError):
+            pass
     try:
         rows = zip(achieved, goals, infos, strict=True)
         result = np.array([as_array(function(*row)) for row in rows])

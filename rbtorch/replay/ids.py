@@ -32,7 +32,7 @@ def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:
     return np.flatnonzero(mask)
 
 
-@kernel()
+@kernel(allocates=False)
 def find_ids(ages: np.ndarray, size: int, written: int, ids: np.ndarray) -> bool:
     """Fill in the ids of rows of these ages. False if there are none, or one is out of range."""
     for row in range(len(ages)):

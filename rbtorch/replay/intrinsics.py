@@ -10,6 +10,12 @@ from numba import extending, types
 from numba.core import cgutils
 
 CACHE_LINE = 64
+BYTE = np.dtype(np.uint8)
+
+
+def bytes_of(array: np.ndarray) -> np.ndarray:
+    """A flat view of the bytes of a contiguous array."""
+    return array.ravel().view(BYTE)
 
 
 def _compiled_as(definition: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

@@ -31,15 +31,17 @@ class Positions:
             start = max(self._seen, oldest)
             _index(self._table, links.table, oldest, start, written, episodes.joins, self._inside)
             self._seen = written
-        return _choose(self._table, links.table, oldest, links.heads(), ids, uniforms, from_start)
+        chosen = ids.copy()
+        _choose(self._table, links.table, oldest, links.heads(), chosen, uniforms, from_start)
+        return chosen
 
 
-@kernel()
+@kernel(allocates=False)
 def _before(links: np.ndarray, row: int) -> int:
     return links[row % len(links), BEFORE] if len(links) else row - 1
 
 
-@kernel()
+@kernel(allocates=False)
 def _back_to(table: np.ndarray, links: np.ndarray, oldest: int, row: int, step: int) -> int:
     """The row at an earlier step of `row`'s episode; below `oldest` if it was overwritten."""
     while row >= oldest:
@@ -51,7 +53,7 @@ def _back_to(table: np.ndarray, links: np.ndarray, oldest: int, row: int, step: 
     return NO_ROW
 
 
-@kernel()
+@kernel(allocates=False)
 def _index(
     table: np.ndarray,
     links: np.ndarray,
@@ -76,7 +78,7 @@ def _index(
         table[slot, STEP], table[slot, SHORT_CUT], table[slot, LAST] = step, short_cut, NO_ROW
 
 
-@kernel()
+@kernel(allocates=False)
 def _choose(
     table: np.ndarray,
     links: np.ndarray,
@@ -85,8 +87,8 @@ def _choose(
     ids: np.ndarray,
     uniforms: np.ndarray,
     from_start: bool,
-) -> np.ndarray:
-    chosen = np.empty(len(ids), np.int64)
+) -> None:
+    """Replace each of `ids` with the row chosen from it."""
     for index, row in enumerate(ids):
         slot = row % len(table)
         first, last = table[slot, STEP], table[slot, LAST]
@@ -102,5 +104,4 @@ def _choose(
             middle = (gone + first) // 2
         final = table[last % len(table), STEP]
         step = min(first + int(uniforms[index] * (final + 1 - first)), final)
-        chosen[index] = _back_to(table, links, oldest, last, step)
-    return chosen
+        ids[index] = _back_to(table, links, oldest, last, step)

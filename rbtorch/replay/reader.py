@@ -1,11 +1,13 @@
 """From the ids of rows to a batch."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch._trees import as_array
 from rbtorch.replay.batch import Batch, drawn
 from rbtorch.replay.devices import to_device
 from rbtorch.replay.episodes import Episodes
@@ -33,20 +35,26 @@ class Reader:
         self._relabeller = None if hindsight is None else Relabeller(hindsight, self.episodes)
 
     def rows(self, ids: np.ndarray, rng: np.random.Generator | None) -> Batch:
-        storage, windows = self.storage, self._windows
-        if windows is not None:
-            rows, steps = self.episodes.walk(ids, windows.length, forward=True)
-            changed = self._relabelled(ids, rows, steps, rng)
-            *tensors, discount = self._moved(windows.gather(storage, rows, steps, changed))
-            batch = self._batch(tensors, ids)
-            batch["discount"], batch._steps = discount, steps
-            return batch
-        tensors = storage.gather_rows(ids)
-        if self._relabeller is not None:
-            changed = self._relabelled(ids, ids[:, None], np.ones(len(ids), np.int64), rng)
-            for leaf, values in changed.items():
-                tensors[leaf] = storage.schema.leaves[leaf].tensor(values[:, 0])
-        return self._batch(self._moved(tensors) if self._moves else tensors, ids)
+        if self._windows is not None:
+            return self._window_rows(self._windows, ids, rng)
+        tensors = self.storage.gather_rows(ids)
+        if self._relabeller is not None and rng is not None:
+            self._relabel_tensors(self._relabeller, tensors, ids, ids, None, rng)
+        return self._batch(tensors, ids)
+
+    def _window_rows(
+        self, windows: NStep, ids: np.ndarray, rng: np.random.Generator | None
+    ) -> Batch:
+        rows, steps = self.episodes.walk(ids, windows.length, forward=True)
+        changed = {}
+        if self._relabeller is not None and rng is not None:
+            changed = {leaf: self.storage.numbers(leaf, rows) for leaf in self._relabeller.changing}
+            self._relabeller.relabel(changed, ids, rows, steps, rng)
+        *tensors, discount = windows.gather(self.storage, rows, steps, changed)
+        batch = self._batch(tensors, ids)
+        batch["discount"] = to_device(discount, self._device) if self._moves else discount
+        batch._steps = steps
+        return batch
 
     def sequences(
         self, last: np.ndarray, length: int, pad: bool, rng: np.random.Generator
@@ -54,8 +62,8 @@ class Reader:
         """The sequences that end at the rows `last`. Short ones are followed by zeros."""
         rows, steps = self.episodes.walk(last, length, forward=False)
         tensors = self.storage.gather_rows(rows)
-        for leaf, values in self._relabelled(last, rows, steps, rng).items():
-            tensors[leaf] = self.storage.schema.leaves[leaf].tensor(values)
+        if self._relabeller is not None:
+            self._relabel_tensors(self._relabeller, tensors, last, rows, steps, rng)
         mask = np.arange(length) < steps[:, None] if pad else None
         if mask is not None and not mask.all():
             padding = np.nonzero(~mask)
@@ -64,26 +72,24 @@ class Reader:
                     tensor.numpy()[padding] = 0
                 else:
                     tensor[torch.as_tensor(~mask, device=tensor.device)] = 0
-        batch = self._batch(self._moved(tensors), rows)
+        batch = self._batch(tensors, rows)
         batch._mask = mask
         return batch
 
-    def _relabelled(
-        self,
-        anchors: np.ndarray,
-        rows: np.ndarray,
-        steps: np.ndarray,
-        rng: np.random.Generator | None,
-    ) -> dict[int, np.ndarray]:
-        if self._relabeller is None or rng is None:
-            return {}
-        return self._relabeller.relabel(anchors, rows, steps, rng)
-
-    def _moved(self, tensors: list[Tensor]) -> list[Tensor]:
-        return [to_device(each, self._device) for each in tensors] if self._moves else tensors
+    def _relabel_tensors(self, relabeller: Relabeller, tensors: list[Tensor], *draw: Any) -> None:
+        is_copy = self._moves or any(
+            tensors[i].dtype == torch.bfloat16 for i in relabeller.changing
+        )
+        view = as_array if is_copy else Tensor.numpy
+        values = {leaf: view(tensors[leaf]) for leaf in relabeller.changing}
+        relabeller.relabel(values, *draw)
+        for leaf in values if is_copy else ():
+            tensors[leaf] = self.storage.schema.leaves[leaf].tensor(values[leaf])
 
     def _batch(self, tensors: list[Tensor], ids: np.ndarray) -> Batch:
         storage = self.storage
         if storage.fork_watch is not None:
             storage.fork_watch.check(storage.fill.oldest)
+        if self._moves:
+            tensors = [to_device(each, self._device) for each in tensors]
         return drawn(storage.schema.nest(tensors), ids, storage.fill.written - 1, self._device)

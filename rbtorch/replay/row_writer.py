@@ -5,7 +5,7 @@ For a row of an array `obs` and a flag, its source is about this:
     def write(fields):
         if len(fields) != 2: return None
         ...
-        if type(v0) is not ndarray or v0.dtype != dtype0 or v0.shape != shape0:
+        if type(v0) is not ndarray or v0.shape != shape0:
             v0 = convert0(v0, lead)
         ...
         pack_into(memory, slot * row_bytes, v0.tobytes(), v1)
@@ -136,22 +136,25 @@ class _Source:
         if leaf.is_bfloat16:
             self.lines += convert
             return
+        converted = [f"    {line}" for line in convert]
         if not shape:
             exact, ranged, low, high = _scalar_types(leaf.dtype)
             self.names |= {f"exact{i}": exact, f"ranged{i}": ranged}
-            in_range = f"type({v}) in ranged{i} and {low!r} <= {v} <= {high!r}"
-            self.lines.append(f"if not (type({v}) in exact{i} or {in_range}):")
-        else:
-            is_like = f"type({v}) is ndarray and {v}.shape == shape{i}"
-            self.lines.append(
-                f"if not ({is_like} and ({v}.dtype is dtype{i} or {v}.dtype == dtype{i})):"
-            )
-            if leaf.dtype == np.float32:
-                # Vector environments give their rewards as float64.
-                self.names[f"narrowed{i}"] = np.empty(shape, np.float32)
-                narrows = f"{is_like} and {v}.dtype is float64 and narrow({v}, narrowed{i})"
-                convert = [f"{v} = narrowed{i} if {narrows} else convert{i}({v}, lead)"]
-        self.lines += [f"    {line}" for line in convert]
+            fits = [
+                f"type({v}) in ranged{i} and {low!r} <= {v} <= {high!r}",
+                f"type({v}) in exact{i}",
+            ]
+            fits = fits[::-1] if leaf.dtype == bool else fits  # The likelier first.
+            self.lines += [f"if not ({' or '.join(fits)}):", *converted]
+            return
+        self.lines += [f"if type({v}) is not ndarray or {v}.shape != shape{i}:", *converted]
+        self.lines.append(f"elif {v}.dtype is dtype{i}: pass")
+        if leaf.dtype == np.float32:
+            # Vector environments give their rewards as float64.
+            self.names[f"narrowed{i}"] = np.empty(shape, np.float32)
+            narrows = f"{v}.dtype is float64 and narrow({v}, narrowed{i})"
+            self.lines.append(f"elif {narrows}: {v} = narrowed{i}")
+        self.lines += [f"elif {v}.dtype != dtype{i}:", *converted]
 
     def commit(self, *lines: str) -> None:
         """Add lines that write the rows up to `end`. They must be safe to run twice."""
@@ -183,7 +186,7 @@ def _scalar_types(dtype: np.dtype) -> tuple[set[type], set[type], float, float]:
     return exact, {int, float, np.float64}, -largest, largest
 
 
-@kernel()
+@kernel(allocates=False)
 def _narrow(wide: np.ndarray, narrow: np.ndarray) -> bool:
     """Copy float64 to float32. False if a value is so large that it needs a closer look."""
     flat = narrow.reshape(-1)
@@ -194,7 +197,7 @@ def _narrow(wide: np.ndarray, narrow: np.ndarray) -> bool:
     return True
 
 
-@kernel()
+@kernel(allocates=False)
 def _scatter(
     packed: np.ndarray,
     data: bytes,

@@ -147,7 +147,5 @@ def _lazy_leaf(storage: Storage, index: int, ids: np.ndarray) -> LazyArray:
 
 
 def _lazy_frames(pool: FramePool, indices: np.ndarray) -> LazyArray:
-    def read(start: int, stop: int) -> np.ndarray:
-        return pool.gather(indices[start:stop]).numpy(force=True)
-
-    return LazyArray(pool.frame.dtype, (len(indices), *pool.frame.shape), read)
+    shape = (len(indices), *pool.frame.shape)
+    return LazyArray(pool.frame.dtype, shape, lambda start, stop: pool.read(indices[start:stop]))

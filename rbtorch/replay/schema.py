@@ -133,8 +133,11 @@ def _flatten(node: Any, value: Any, path: Path) -> Iterator[Any]:
 
 
 def _nest(node: Any, values: Sequence[Any]) -> Any:
-    if isinstance(node, int):
-        return values[node]
-    if isinstance(node, tuple):
-        return tuple(_nest(child, values) for child in node)
-    return {key: _nest(child, values) for key, child in node.items()}
+    if type(node) is tuple:
+        return tuple(
+            values[child] if type(child) is int else _nest(child, values) for child in node
+        )
+    nested = {}
+    for key, child in node.items():
+        nested[key] = values[child] if type(child) is int else _nest(child, values)
+    return nested

@@ -14,7 +14,7 @@ from rbtorch.replay.frames import FramePool
 from rbtorch.replay.memory import ForkWatch
 from rbtorch.replay.row_writer import row_writer, step_writer
 from rbtorch.replay.schema import Schema
-from rbtorch.replay.tables import INTERRUPTS, Column, Late, Place
+from rbtorch.replay.tables import INTERRUPTS, Column, Late, PackedTable, Place
 from rbtorch.samplers import Fill
 
 LARGEST_EXACT_FLOAT32 = 2**24
@@ -48,12 +48,7 @@ class Storage:
         ]
         self.pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
         self.fork_watch = None if place.memmap_dir is None else ForkWatch()
-        # Leaves whose column is not yet the tensor that a batch holds.
-        self._coded = [
-            index
-            for index, leaf in enumerate(schema.leaves)
-            if leaf.is_bfloat16 or index in self.pools
-        ]
+        self._bfloat16 = [index for index, leaf in enumerate(schema.leaves) if leaf.is_bfloat16]
         self._make_writers()
 
     def _make_writers(self) -> None:
@@ -128,19 +123,27 @@ class Storage:
     def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """One leaf of some rows, on the host."""
         stored = self.table.read(leaf, ids)
-        return self.pools[leaf].gather(stored).numpy(force=True) if leaf in self.pools else stored
+        return self.pools[leaf].read(stored) if leaf in self.pools else stored
+
+    def numbers(self, leaf: int, ids: np.ndarray) -> np.ndarray:
+        """As `read`, in a dtype that NumPy can compute with."""
+        return self.schema.leaves[leaf].to_numbers(self.read(leaf, ids))
 
     def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
         """Every leaf of some rows, on the storage's device; those in `late` from `late_ids`."""
-        tensors = self.table.gather_rows(ids, late, late_ids)
-        for leaf in self._coded:
-            tensors[leaf] = self._decode(leaf, tensors[leaf])
+        if isinstance(self.table, PackedTable):
+            arrays = self.table.lend_rows(ids, late, late_ids)
+            if self.pools:
+                for leaf, pool in self.pools.items():
+                    arrays[leaf] = pool.read(arrays[leaf], for_batch=True)
+            tensors = [*map(torch.from_numpy, arrays)]
+        else:
+            tensors = self.table.gather_rows(ids, late, late_ids)
+            for leaf, pool in self.pools.items():
+                tensors[leaf] = pool.gather(tensors[leaf].numpy(force=True))
+        for leaf in self._bfloat16:
+            tensors[leaf] = tensors[leaf].view(torch.bfloat16)
         return tensors
-
-    def _decode(self, leaf: int, stored: Tensor) -> Tensor:
-        if leaf in self.pools:
-            stored = self.pools[leaf].gather(stored.numpy(force=True))
-        return stored.view(torch.bfloat16) if self.schema.leaves[leaf].is_bfloat16 else stored
 
     def _share_frames(self, row: list[np.ndarray], env: np.ndarray | None) -> None:
         """Write one row, with its observations in the pools."""

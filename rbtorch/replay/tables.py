@@ -16,6 +16,7 @@ from rbtorch._files import StrPath
 from rbtorch.replay import devices
 from rbtorch.replay.devices import Device, to_device, usable_device
 from rbtorch.replay.gather import copy_large_rows, split_rows
+from rbtorch.replay.intrinsics import BYTE, bytes_of
 from rbtorch.replay.memory import Recycler, free_memory, zeroed_rows
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
@@ -25,7 +26,6 @@ LARGEST_RECORD_BYTES = 2**31 - 1
 
 INTERRUPTS = (KeyboardInterrupt, SystemExit)
 
-_BYTE = np.dtype(np.uint8)
 
 Slots = np.ndarray | slice | int
 Late = tuple[int, ...]
@@ -144,37 +144,35 @@ class PackedTable:
             return self.views[column][ids % len(self.packed)]
         (dtype, shape), span = self.columns[column], self._span[column]
         out = np.empty(ids.shape + shape, dtype)
-        split_rows(
-            self.packed, ids.ravel(), span, self.offsets[column], np.ndarray(out.nbytes, _BYTE, out)
-        )
+        split_rows(self.packed, ids.ravel(), span, self.offsets[column], bytes_of(out))
         return out
 
-    def gather(self, column: int, ids: np.ndarray) -> Tensor:
+    def _lend(self, column: int, ids: np.ndarray) -> np.ndarray:
         if column not in self._large:
-            return torch.from_numpy(self.read(column, ids))
+            return self.read(column, ids)
         (dtype, shape), (raw, recycler) = self.columns[column], self._large[column]
         out = recycler.lend(ids.shape + shape, dtype)
-        copy_large_rows(raw, ids.ravel(), np.ndarray(out.nbytes, _BYTE, out))
-        return torch.from_numpy(out)
+        copy_large_rows(raw, ids.ravel(), bytes_of(out))
+        return out
 
-    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
-        """Every column of some rows. The columns in `late` come from the rows `late_ids`."""
+    def lend_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> list[np.ndarray]:
+        """Every column of some rows, to wrap in tensors. Those in `late` are of `late_ids`."""
         if ids.shape != self._batch_shape:
             if not 0 < ids.size * self.packed.shape[1] <= LARGEST_RECORD_BYTES:
                 return [
-                    self.gather(i, late_ids if i in late else ids) for i in range(len(self.columns))
+                    self._lend(i, late_ids if i in late else ids) for i in range(len(self.columns))
                 ]
             self._batch_shape, self._batch_type = ids.shape, self._record_type(ids.shape)
         # One record holds the batch, so that a single call gives an array for each column.
-        block = np.empty(self._batch_type.itemsize, _BYTE)
+        block = np.empty(self._batch_type.itemsize, BYTE)
         spans, late_spans = self._spans(late)
         split_rows(self.packed, ids.ravel(), spans, 0, block)
         if late:
             split_rows(self.packed, late_ids, late_spans, 0, block)
-        tensors = [*map(torch.from_numpy, np.ndarray((), self._batch_type, block).item())]
+        arrays = [*np.ndarray((), self._batch_type, block).item()]
         for column in self._large:
-            tensors.insert(column, self.gather(column, late_ids if column in late else ids))
-        return tensors
+            arrays.insert(column, self._lend(column, late_ids if column in late else ids))
+        return arrays
 
     def retype(self, column: int, dtype: np.dtype) -> None:
         """Convert a column to a type that is no wider, in the memory that it has."""
@@ -182,7 +180,7 @@ class PackedTable:
         self.columns[column] = Column(dtype, self.columns[column].shape)
         if column in self._large:
             raw, recycler = self._large[column]
-            narrower = np.ndarray((len(raw), self.columns[column].nbytes), _BYTE, raw)
+            narrower = np.ndarray((len(raw), self.columns[column].nbytes), BYTE, raw)
             self._large[column] = narrower, recycler
         self._make_views()
         self.views[column][:] = values
@@ -218,7 +216,7 @@ class TorchTable:
     def gather(self, column: int, ids: np.ndarray) -> Tensor:
         return self._tensors[column][self._index(ids)]
 
-    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
+    def gather_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> list[Tensor]:
         index, late_index = self._index(ids), self._index(late_ids) if late else None
         return [each[late_index if i in late else index] for i, each in enumerate(self._tensors)]
 

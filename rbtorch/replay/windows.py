@@ -1,7 +1,5 @@
 """n-step returns within episodes."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,20 +52,24 @@ class NStep:
             tensors[index] = leaves[index].tensor(values[last] if late else values[:, 0])
         for index in self._rewards:
             leaf = leaves[index]
-            rewards = (
-                changed[index] if index in changed else leaf.to_numbers(storage.read(index, rows))
-            )
-            flat = rewards.astype(np.float64).reshape(*rows.shape, math.prod(leaf.shape))
-            returns = _returns(flat, steps, self._discounts)
-            tensors[index] = leaf.tensor(returns.reshape(len(rows), *leaf.shape))
+            rewards = changed[index] if index in changed else storage.numbers(index, rows)
+            if rewards.dtype == np.float16:  # Which kernels cannot read.
+                rewards = rewards.astype(np.float32)
+            returns = np.empty((len(rows), *leaf.shape), rewards.dtype)
+            _sum_rewards(rewards.ravel(), steps, self._discounts, returns.ravel())
+            tensors[index] = leaf.tensor(returns)
         return [*tensors, torch.from_numpy(self._batch_discounts.take(steps, 0))]
 
 
-@kernel()
-def _returns(rewards: np.ndarray, steps: np.ndarray, discounts: np.ndarray) -> np.ndarray:
-    returns = np.zeros((len(rewards), rewards.shape[2]))
-    for window in range(len(rewards)):
-        for step in range(steps[window]):
-            for part in range(rewards.shape[2]):
-                returns[window, part] += discounts[step] * rewards[window, step, part]
-    return returns
+@kernel(allocates=False)
+def _sum_rewards(
+    rewards: np.ndarray, steps: np.ndarray, discounts: np.ndarray, returns: np.ndarray
+) -> None:
+    """`rewards` is `[window, step, part]` and `returns` is `[window, part]`, both flattened."""
+    length, parts = len(discounts) - 1, len(returns) // max(len(steps), 1)
+    for window in range(len(steps)):
+        for part in range(parts):
+            total = 0.0
+            for step in range(steps[window]):
+                total += discounts[step] * rewards[(window * length + step) * parts + part]
+            returns[window * parts + part] = total
