@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -17,11 +17,6 @@ from rbtorch._trees import leaves
 from rbtorch.replay.devices import Device, to_device
 
 ATTRIBUTES = ("ids", "ages", "weights", "steps", "mask")
-
-# For each living buffer whose batches are more than their fields: those fields' names, whether
-# weights, steps and mask are more than ones, and its latest batch.
-_sources: weakref.WeakKeyDictionary[Any, tuple[set[str], Sequence[bool], weakref.ref["Batch"]]]
-_sources = weakref.WeakKeyDictionary()
 
 
 class Batch(dict[str, Any]):
@@ -44,16 +39,12 @@ class Batch(dict[str, Any]):
         if isinstance(fields, Batch):
             vars(self).update(vars(fields))
             return
-        for reference in _sources.keyrefs():
-            source = reference()
-            if source is None:
-                continue
-            names, given, latest = _sources[source]
-            if (original := latest()) is not None and _share_a_tensor(self, original):
+        for source in Source.living():
+            if (original := source.latest()) is not None and _share_a_tensor(self, original):
                 vars(self).update(vars(original), _lost=())
                 return
-            if names <= self.keys() or names >= self.keys():
-                self._lost = [*self._lost, *compress(("weights", "steps", "mask"), given)]
+            if source.fields <= self.keys() or source.fields >= self.keys():
+                self._lost = [*self._lost, *compress(("weights", "steps", "mask"), source.gives)]
 
     @cached_property
     def ids(self) -> Tensor:
@@ -139,12 +130,34 @@ def drawn(
     return batch
 
 
-def watch_for_rebuilds(batch: Batch, source: Any) -> None:
-    """Let a `Batch` made of this one's fields find its attributes, or say that it has lost them."""
-    given = batch._weights is not None, batch._steps is not None, batch._mask is not None
-    if True not in given:
-        return
-    _sources[source] = {*batch}, given, weakref.ref(batch)
+class Source:
+    """A buffer's or mixture's note of batches that are more than their fields.
+
+    Through it, a `Batch` made of those fields finds its attributes, or says that it has lost them.
+    """
+
+    _all: ClassVar[weakref.WeakValueDictionary[int, "Source"]] = weakref.WeakValueDictionary()
+
+    def __init__(self) -> None:
+        self.fields: set[str] = set()
+        #: Whether the weights, steps and mask of the latest such batch were more than ones.
+        self.gives = (False, False, False)
+        self.latest: Callable[[], Batch | None] = lambda: None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, ()
+
+    def note(self, batch: Batch) -> None:
+        gives = batch._weights is not None, batch._steps is not None, batch._mask is not None
+        if True in gives:
+            self.latest = weakref.ref(batch)
+            if gives != self.gives:
+                self.fields, self.gives, self._all[id(self)] = set(batch), gives, self
+
+    @classmethod
+    def living(cls) -> list["Source"]:
+        # `valuerefs` is a copy, so other threads may add to the dictionary meanwhile.
+        return [source for reference in cls._all.valuerefs() if (source := reference())]
 
 
 def _share_a_tensor(one: Batch, other: Batch) -> bool:

@@ -1,10 +1,9 @@
 """The replay buffer."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 from torch.utils.data import get_worker_info
@@ -13,16 +12,13 @@ from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
 from rbtorch._state import load_state, save_state
 from rbtorch.replay import minari_data, saving
-from rbtorch.replay.batch import Batch, watch_for_rebuilds
+from rbtorch.replay.batch import Batch
 from rbtorch.replay.devices import Device, usable_device
-from rbtorch.replay.episodes import end_flags, marked_ends
 from rbtorch.replay.hindsight import Hindsight
-from rbtorch.replay.ids import as_ids, as_priorities, find_ids, real_places
-from rbtorch.replay.leaf import dtype_name
-from rbtorch.replay.listener import Listener
-from rbtorch.replay.locks import new_lock
+from rbtorch.replay.ids import as_ids, as_priorities, find_ids
 from rbtorch.replay.reader import Reader
-from rbtorch.replay.schema import Schema, count_steps
+from rbtorch.replay.ring import Ring
+from rbtorch.replay.schema import Schema
 from rbtorch.replay.sequences import choose_sequences
 from rbtorch.replay.storage import Storage
 from rbtorch.replay.tables import PackedTable, choose_place
@@ -32,7 +28,7 @@ from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
 _INT64 = np.dtype(np.int64)
 
 
-class TorchReplayBuffer:
+class TorchReplayBuffer(Ring):
     """A first-in, first-out ring of rows, whose named fields are learnt from the first one.
 
     Args:
@@ -68,15 +64,13 @@ class TorchReplayBuffer:
         memmap_dir: StrPath | None = None,
         hindsight: Hindsight | None = None,
     ) -> None:
-        self._env_axis = () if num_envs is None else (whole_number("num_envs", num_envs),)
-        self.num_envs = math.prod(self._env_axis)
-        self.capacity = self._checked_capacity(capacity)
+        self.device = usable_device(device)
+        super().__init__(
+            capacity, num_envs, dtypes, choose_place(self.device, storage_device, memmap_dir)
+        )
         self.n_step = None if n_step is None else whole_number("n_step", n_step)
         self.gamma = number_in("gamma", gamma, 0, 1)
         self.sampler = Uniform() if sampler is None else sampler
-        self.device = usable_device(device)
-        self.place = choose_place(self.device, storage_device, memmap_dir)
-        self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
         self.deduplicate = flag("deduplicate", deduplicate)
         self._frame_stack = whole_number("frame_stack", frame_stack)
         self._rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
@@ -86,31 +80,17 @@ class TorchReplayBuffer:
         if self._frame_stack > 1 and not deduplicate:
             raise ValueError("frame_stack says how to deduplicate: it needs deduplicate=True")
 
-        self._fill = Fill(size=0, written=0, capacity=self.capacity)
-        self._storage: Storage | None = None
         self._reader: Reader | None = None
-        #: Held by every call. Hold it yourself to make several calls as one; it is re-entrant.
-        self.lock = new_lock()
         self.hindsight = hindsight
-        #: Who is told of each write and draw, such as a monitor.
-        self.listeners: list[Listener] = []
         self.sampler.bind(self._fill)
-
-    def __len__(self) -> int:
-        return self._fill.size
 
     def __repr__(self) -> str:
         return f"<TorchReplayBuffer of {len(self):,} / {self.capacity:,} rows, {self.sampler!r}>"
 
     @property
-    def written(self) -> int:
-        """How many rows were ever written, which is the id of the next one."""
-        return self._fill.written
-
-    @property
-    def nbytes(self) -> int:
-        """The bytes allocated for rows; 0 until the first row shows their size."""
-        return 0 if self._storage is None else self._storage.nbytes
+    def generator(self) -> np.random.Generator:
+        """The buffer's random stream, for a caller that saves its state but not the rows."""
+        return self._rng
 
     @property
     def hindsight(self) -> Hindsight | None:
@@ -126,44 +106,6 @@ class TorchReplayBuffer:
                 self._reader.relabel_with(hindsight)
             self._hindsight, self._lacks_hindsight = hindsight, False
 
-    def add(self, *, env_mask: Any = None, **fields: Any) -> None:
-        """Copy in one step. `env_mask` is False for environments with no real transition."""
-        with self.lock:
-            storage = self._storage
-            if storage is None:
-                pass
-            elif self._env_axis:
-                for listener in self.listeners:
-                    listener.catch_up()
-                rows = storage.write_step(fields, env_mask)
-                if rows is not None:
-                    if self.listeners:
-                        self._announce(storage, *self._real_rows(rows, env_mask, self._env_axis))
-                    return
-            elif env_mask is None and storage.write_row(fields):
-                for listener in self.listeners:
-                    listener.on_row()
-                return
-            self._write(fields, env_mask, self._env_axis)
-
-    def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
-        """Copy in many steps: as `add`, with a time axis in front of every field."""
-        with self.lock:
-            self._write(fields, env_mask, (count_steps(fields), *self._env_axis))
-
-    def truncate_episodes(self) -> None:
-        """Mark every unfinished episode as truncated, before environments are reset early."""
-        with self.lock:
-            storage = self._storage
-            if storage is None:
-                return
-            if "truncated" not in storage.schema.structure:
-                raise ValueError("truncate_episodes needs rows with a field 'truncated'")
-            newest = storage.links.newest()
-            unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
-            for leaf in storage.schema.under("truncated"):
-                storage.table.write(leaf, unfinished % self.capacity, True)
-
     def sample(self, batch_size: int) -> Batch:
         """Draw a batch. It is a copy, which no later call changes."""
         if type(batch_size) is not int or batch_size < 1:
@@ -174,7 +116,7 @@ class TorchReplayBuffer:
             batch = reader.rows(ids, self._rng)
             batch._weights = weights = self.sampler.weights(self._fill, ages)
             if weights is not None or self.n_step:
-                watch_for_rebuilds(batch, reader.storage)
+                reader.source.note(batch)
             for listener in self.listeners:
                 listener.on_batch(ids)
             return batch
@@ -203,7 +145,7 @@ class TorchReplayBuffer:
                 )
             batch = reader.sequences(last, length, pad, self._rng)
             batch._weights = self.sampler.weights(self._fill, self.written - 1 - last)
-            watch_for_rebuilds(batch, reader.storage)
+            reader.source.note(batch)
             for listener in self.listeners:
                 listener.on_batch(last)
             return batch
@@ -217,7 +159,7 @@ class TorchReplayBuffer:
                     f"row {absent} is not stored: the ids are {fill.oldest} to {fill.written - 1}"
                 )
             batch = reader.rows(ids, None)
-            watch_for_rebuilds(batch, reader.storage)
+            reader.source.note(batch)
             return batch
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:
@@ -307,8 +249,6 @@ class TorchReplayBuffer:
                 "draw from it and from a buffer of your environments with a Mixture"
             )
         dataset = minari_data.open_dataset(dataset)
-        if not len(dataset) or not dataset.total_steps:
-            raise ValueError(f"the Minari dataset {dataset.id} has no steps")
         # A twin stands in for the sampler, which a refusal must leave free for another buffer.
         twin = copy(sampler)
         buffer = cls(dataset.total_steps if capacity is None else capacity, sampler=twin, **options)
@@ -356,24 +296,12 @@ class TorchReplayBuffer:
         size, kept = state["size"], min(state["size"], self.capacity)
         self._fill.written = state["written"] - kept
         if state["rows"] is not None:
-            self._use(
-                self._allocate(self._fitted(Schema.from_state(state["rows"]["schema"])), self._fill)
-            )
-            saving.restore_rows(self.filled_storage(), state["rows"], size - kept, size)
+            storage = self._start(self.place.fitted(Schema.from_state(state["rows"]["schema"])))
+            saving.restore_rows(storage, state["rows"], size - kept, size)
         self._lacks_hindsight = state.get("hindsight", False) and self._hindsight is None
         self._rng.bit_generator.state = state["rng"]
         if state["sampler"]["name"] == type(self.sampler).__name__:
             self.sampler.set_state(state["sampler"]["state"])
-
-    def _checked_capacity(self, capacity: int) -> int:
-        if whole_number("capacity", capacity) < self.num_envs:
-            raise ValueError(
-                f"capacity={capacity} cannot hold one step of num_envs={self.num_envs}"
-            )
-        return int(capacity)
-
-    def _fitted(self, schema: Schema) -> Schema:
-        return schema if self.place.has_float64 else schema.without_float64()
 
     def _allocate(self, schema: Schema, fill: Fill) -> Reader:
         windows = None if self.n_step is None else NStep(schema, self.n_step, self.gamma)
@@ -383,8 +311,10 @@ class TorchReplayBuffer:
         reader.relabel_with(self._hindsight)
         return reader
 
-    def _use(self, reader: Reader | None) -> None:
-        self._reader, self._storage = reader, None if reader is None else reader.storage
+    def _start(self, schema: Schema) -> Storage:
+        reader = self._allocate(schema, self._fill)
+        self._reader, self._storage = reader, reader.storage
+        return reader.storage
 
     def _keep_newest(self, count: int, capacity: int) -> None:
         """Move to a new ring. The old one serves until that is whole."""
@@ -395,56 +325,11 @@ class TorchReplayBuffer:
             reader = self._allocate(self.filled_storage().schema, fill)
             reader.storage.copy_from(self.filled_storage(), fill.written)
         self.sampler.rebind(fill)
-        self._use(reader)
+        self._reader, self._storage = reader, reader.storage if reader else None
         self._fill, self.capacity = fill, capacity
         for listener in self.listeners:
             if hasattr(listener, "on_reset"):
                 listener.on_reset()
-
-    def _write(self, fields: dict[str, Any], env_mask: Any, lead: tuple[int, ...]) -> None:
-        storage = self._storage
-        schema = (
-            storage.schema if storage else self._fitted(Schema.learn(fields, lead, self._dtypes))
-        )
-        rows, envs = self._real_rows(schema.convert(fields, lead), env_mask, lead)
-        if not len(rows[0]):
-            return
-        for listener in self.listeners:
-            listener.catch_up()
-        if storage is None:
-            self._use(self._allocate(schema, self._fill))
-            storage = self.filled_storage()
-        rows = storage.widened_for(rows)
-        storage.extend(rows, envs)
-        self._announce(storage, rows, envs)
-
-    def _real_rows(
-        self, rows: list[np.ndarray], env_mask: Any, lead: tuple[int, ...]
-    ) -> tuple[list[np.ndarray], np.ndarray | None]:
-        """The rows that the mask keeps, along one axis, and their environments."""
-        count = math.prod(lead)
-        if len(lead) != 1:
-            rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
-        real = np.arange(count) if env_mask is None else real_places(env_mask, lead)
-        if len(real) < count:
-            rows = [each[real] for each in rows]
-        return rows, real % self.num_envs if self.num_envs > 1 else None
-
-    def _announce(self, storage: Storage, rows: list[np.ndarray], envs: np.ndarray | None) -> None:
-        for listener in self.listeners if len(rows[0]) else ():
-            listener.on_rows(storage.schema.numbers(rows), envs)
-
-    @property
-    def generator(self) -> np.random.Generator:
-        """The buffer's random stream, for a caller that saves its state but not the rows."""
-        return self._rng
-
-    def filled_storage(self) -> Storage:
-        """The ring itself, for rbtorch's own packages. `resize` and `clear` replace it."""
-        return self._storage or self._refuse_empty()
-
-    def _refuse_empty(self) -> NoReturn:
-        raise ValueError("the buffer is empty: add a row before sampling")
 
     def _restart_draws(self, seed: Any) -> None:
         self._rng.bit_generator.state = np.random.default_rng(seed).bit_generator.state
@@ -475,13 +360,6 @@ class TorchReplayBuffer:
             f"{type(self.sampler).__name__}.draw must return a row of whole-number ages from 0 to "
             f"fill.size - 1, but with {len(self)} rows stored it gave {ages!r}"
         )
-
-    def stored_rows(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
-        """Rows as a listener would have been given them."""
-        with self.lock:
-            storage = self.filled_storage()
-            leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
-            return storage.schema.numbers(leaves), storage.links.envs(ids)
 
     def run_block(
         self,

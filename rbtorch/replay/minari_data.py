@@ -19,6 +19,13 @@ _FLAG, _REWARD = spaces.Box(0, 1, (), bool), spaces.Box(-np.inf, np.inf, (), np.
 
 def open_dataset(dataset: Any) -> Any:
     """A `MinariDataset`, from itself, its folder or its id. Nothing is downloaded."""
+    dataset = _found(dataset)
+    if not len(dataset) or not dataset.total_steps:
+        raise ValueError(f"the Minari dataset {dataset.id} has no steps")
+    return dataset
+
+
+def _found(dataset: Any) -> Any:
     try:
         import minari
         from minari.storage.datasets_root_dir import get_dataset_path

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import Path, leaves
-from rbtorch.replay.batch import Batch, drawn, watch_for_rebuilds
+from rbtorch.replay.batch import Batch, Source, drawn
 from rbtorch.replay.buffer import TorchReplayBuffer
 from rbtorch.replay.ids import as_ids, as_priorities
 from rbtorch.replay.leaf import path_name
@@ -35,7 +35,7 @@ class Mixture:
         given = [number_in("a share", each, 0, sys.float_info.max) for each in shares.values()]
         if not any(given):
             raise ValueError("a mixture needs a buffer whose share is above 0")
-        self.buffers = tuple(shares)
+        self.buffers, self._source = tuple(shares), Source()
         self.shares = tuple(each / sum(given) for each in given)
         self.device = self.buffers[0].device
         if len({each.device for each in self.buffers}) > 1:
@@ -108,7 +108,7 @@ class Mixture:
                 pairs = zip(given, ids, strict=True)
                 filled = [np.ones(len(rows)) if each is None else each for each, rows in pairs]
                 setattr(batch, name, np.concatenate(filled))
-        watch_for_rebuilds(batch, self)
+        self._source.note(batch)
         return batch
 
 

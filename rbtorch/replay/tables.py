@@ -18,6 +18,7 @@ from rbtorch.replay.devices import Device, to_device, usable_device
 from rbtorch.replay.gather import copy_large_rows, split_rows
 from rbtorch.replay.intrinsics import BYTE, bytes_of
 from rbtorch.replay.memory import Recycler, free_memory, zeroed_rows
+from rbtorch.replay.schema import Schema
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
 LARGEST_PACKED_BYTES = 512
@@ -54,6 +55,9 @@ class Place:
     @property
     def has_float64(self) -> bool:
         return devices.has_float64(self.device)
+
+    def fitted(self, schema: Schema) -> Schema:
+        return schema if self.has_float64 else schema.without_float64()
 
     def table(self, rows: int, columns: Sequence[Column]) -> "PackedTable | TorchTable":
         if self.is_host:

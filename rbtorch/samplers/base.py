@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rbtorch._jit import kernel
 from rbtorch.theory import AgeDistribution
 
 
@@ -117,4 +118,14 @@ class SlotSampler(Sampler):
 
     @staticmethod
     def _ages_of(slots: np.ndarray, fill: Fill) -> np.ndarray:
-        return (fill.written - 1 - slots) % fill.capacity
+        """The ages of rows in these slots; and so, too, the slots of rows of these ages."""
+        ages = np.array(slots, np.int64, order="C")
+        _count_back(ages.ravel(), (fill.written - 1) % fill.capacity, fill.capacity)
+        return ages
+
+
+@kernel(allocates=False)
+def _count_back(places: np.ndarray, newest: int, capacity: int) -> None:
+    for index in range(len(places)):
+        back = newest - places[index]
+        places[index] = back + capacity if back < 0 else back

@@ -55,7 +55,7 @@ class Prioritized(SlotSampler):
         return weights
 
     def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray:
-        return self._tree.get((fill.written - 1 - ages) % fill.capacity)
+        return self._tree.get(self._ages_of(ages, fill))
 
     def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
         """What `buffer.update_priorities` calls, with flat arrays of int64 and float64."""

@@ -42,9 +42,16 @@ class Uniform(Sampler):
         return _block_of_ages(uniforms, fill.size, fill.capacity, self.replacement)
 
 
-@kernel()
 def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
-    """One distinct age below `size` for each uniform number, in random order.
+    """One distinct age below `size` for each uniform number, in random order."""
+    ages = np.arange(len(uniforms))  # Made here, since a kernel is slow to return an array.
+    _shuffle(ages, uniforms, size)
+    return ages
+
+
+@kernel()
+def _shuffle(ages: np.ndarray, uniforms: np.ndarray, size: int) -> None:
+    """Turn the first ages, in order, into a random choice from all `size`.
 
     These are the first steps of a Fisher-Yates shuffle, with the few moved entries in a hash
     table in place of an array of `size`.
@@ -55,7 +62,6 @@ def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
         buckets *= 2
     table = np.full(2 * buckets, -1, np.int64)
     positions, moved = table[:buckets], table[buckets:]
-    ages = np.arange(count)
     for step in range(count):
         position = step + int(uniforms[step] * (size - step))
         if position < count:
@@ -67,7 +73,6 @@ def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
         chosen = moved[bucket] if positions[bucket] == position else position
         positions[bucket], moved[bucket] = position, ages[step]
         ages[step] = chosen
-    return ages
 
 
 @kernel()
@@ -83,5 +88,6 @@ def _block_of_ages(uniforms: np.ndarray, size: int, capacity: int, replacement: 
         if replacement:
             ages[step] = _independent_ages(uniforms[step], size)
         else:
-            ages[step] = distinct_ages(uniforms[step], size)
+            ages[step] = np.arange(ages.shape[1])
+            _shuffle(ages[step], uniforms[step], size)
     return ages
