@@ -24,6 +24,7 @@ from rbtorch.replay.storage import Storage
 from rbtorch.replay.tables import PackedTable, choose_place
 from rbtorch.replay.windows import NStep
 from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
+from rbtorch.samplers.uniform import distinct_ids
 
 _INT64 = np.dtype(np.int64)
 
@@ -114,8 +115,9 @@ class TorchReplayBuffer(Ring):
             reader = self._reader or self._refuse_empty()
             ages, ids = self._draw(batch_size)
             batch = reader.rows(ids, self._rng)
-            batch._weights = weights = self.sampler.weights(self._fill, ages)
-            if weights is not None or self.n_step:
+            if ages is not None:
+                batch._weights = self.sampler.weights(self._fill, ages)
+            if batch._weights is not None or self.n_step:
                 reader.source.note(batch)
             for listener in self.listeners:
                 listener.on_batch(ids)
@@ -336,7 +338,8 @@ class TorchReplayBuffer(Ring):
         self._worker = get_worker_info()
         self.sampler.forget_draws()
 
-    def _draw(self, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, batch_size: int) -> tuple[np.ndarray | None, np.ndarray]:
+        """The ages and ids of a batch. The default sampler needs no ages, nor any check."""
         fill, worker = self._fill, get_worker_info()
         if worker is not self._worker and worker is not None:
             # Each worker of a DataLoader, in each epoch, starts with the same copy of the buffer.
@@ -348,6 +351,9 @@ class TorchReplayBuffer(Ring):
                 "relabelled: pass load(path, hindsight=...), or set buffer.hindsight",
                 stacklevel=3,
             )
+        if type(self.sampler) is Uniform and not self.sampler.replacement:
+            uniforms = self._rng.random(batch_size if batch_size < fill.size else fill.size)
+            return None, distinct_ids(uniforms, fill.size, fill.written)
         ages = np.asarray(self.sampler.draw(fill, batch_size, self._rng))
         if ages.ndim == 1 and ages.dtype.kind in "iu":
             ids = np.empty(len(ages), _INT64)

@@ -17,7 +17,7 @@ def choose_sequences(
     count: int,
     length: int,
     sampler: Sampler,
-    draw: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    draw: Callable[[int], tuple[np.ndarray | None, np.ndarray]],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The newest rows of `count` whole sequences of `length`, which come from `draw`."""

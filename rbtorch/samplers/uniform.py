@@ -42,16 +42,9 @@ class Uniform(Sampler):
         return _block_of_ages(uniforms, fill.size, fill.capacity, self.replacement)
 
 
-def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
-    """One distinct age below `size` for each uniform number, in random order."""
-    ages = np.arange(len(uniforms))  # Made here, since a kernel is slow to return an array.
-    _shuffle(ages, uniforms, size)
-    return ages
-
-
 @kernel()
-def _shuffle(ages: np.ndarray, uniforms: np.ndarray, size: int) -> None:
-    """Turn the first ages, in order, into a random choice from all `size`.
+def distinct_ages(uniforms: np.ndarray, size: int) -> np.ndarray:
+    """One distinct age below `size` for each uniform number, in random order.
 
     These are the first steps of a Fisher-Yates shuffle, with the few moved entries in a hash
     table in place of an array of `size`.
@@ -62,6 +55,7 @@ def _shuffle(ages: np.ndarray, uniforms: np.ndarray, size: int) -> None:
         buckets *= 2
     table = np.full(2 * buckets, -1, np.int64)
     positions, moved = table[:buckets], table[buckets:]
+    ages = np.arange(count)
     for step in range(count):
         position = step + int(uniforms[step] * (size - step))
         if position < count:
@@ -73,6 +67,16 @@ def _shuffle(ages: np.ndarray, uniforms: np.ndarray, size: int) -> None:
         chosen = moved[bucket] if positions[bucket] == position else position
         positions[bucket], moved[bucket] = position, ages[step]
         ages[step] = chosen
+    return ages
+
+
+@kernel()
+def distinct_ids(uniforms: np.ndarray, size: int, written: int) -> np.ndarray:
+    """The ids of the rows whose ages `distinct_ages` gives."""
+    ids = distinct_ages(uniforms, size)
+    for row in range(len(ids)):
+        ids[row] = written - 1 - ids[row]
+    return ids
 
 
 @kernel()
@@ -88,6 +92,5 @@ def _block_of_ages(uniforms: np.ndarray, size: int, capacity: int, replacement: 
         if replacement:
             ages[step] = _independent_ages(uniforms[step], size)
         else:
-            ages[step] = np.arange(ages.shape[1])
-            _shuffle(ages[step], uniforms[step], size)
+            ages[step] = distinct_ages(uniforms[step], size)
     return ages

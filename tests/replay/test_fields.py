@@ -304,6 +304,17 @@ def test_batches_arrive_on_the_chosen_device():
     assert {tensor.device.type for tensor in tensors} == {"meta"}
 
 
+def test_the_default_samplers_short_cut_draws_what_its_draw_does():
+    class Plain(samplers.Uniform):
+        pass
+
+    buffers = [TorchReplayBuffer(9, sampler=each(), seed=0) for each in (samplers.Uniform, Plain)]
+    for step in range(20):
+        for buffer in buffers:
+            buffer.add(x=step)
+        assert torch.equal(*(buffer.sample(4).ids for buffer in buffers))
+
+
 def test_the_seed_alone_decides_the_batches():
     def drawn(seed, global_seed):
         torch.manual_seed(global_seed), np.random.seed(global_seed)
