@@ -56,7 +56,7 @@ class FramePool:
 
     def reserve(self) -> None:
         """Make room for a row that shares nothing, so that `store` cannot fail half-way."""
-        if self._free[-1] >= 2 * self._stack:
+        if self._free.item(-1) >= 2 * self._stack:
             return
         total, spare = len(self._last_user), self._free[: self._free[-1]]
         spilled = total - self._main_size
@@ -72,25 +72,41 @@ class FramePool:
         raw = _as_bytes(self._main, spill)
         self._spill, self._raw, self._free, self._last_user = spill, raw, free, last_user
 
-    def store(self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int) -> np.ndarray:
+    def store(
+        self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The pool indices of the frames of `obs`, and of those of `next_obs`."""
-        dtype, shelf = self.frame.dtype, (self._shelf_bytes[stream], self._shelved[stream])
-        stacks = [bytes_of(np.ascontiguousarray(each, dtype)) for each in (obs, next_obs)]
+        obs = bytes_of(np.ascontiguousarray(obs, self.frame.dtype))
+        next_obs = bytes_of(np.ascontiguousarray(next_obs, self.frame.dtype))
+        shelf, shelved, uses = self._shelf_bytes[stream], self._shelved[stream], self._uses
         try:
-            _share(*stacks, row, *shelf, self._unwritten, self._uses, self._last_user, self._free)
+            _share(
+                obs,
+                next_obs,
+                row,
+                shelf,
+                shelved,
+                self._unwritten,
+                uses,
+                self._last_user,
+                self._free,
+            )
             self._write_new_frames(stream)
         except INTERRUPTS:
             # The next row may share these frames, so they must be in the tables.
             self._write_new_frames(stream)
             raise
-        return self._uses_as_columns[row % len(self._uses)]
+        indices = self._uses_as_columns[row % len(uses)]
+        return indices[0], indices[1]
 
     def _write_new_frames(self, stream: int) -> None:
         for place, index in enumerate(self._unwritten.tolist()):
-            if index >= self._main_size:
-                self._spill.write(0, index - self._main_size, self._shelves[stream, place])
-            elif index != NONE:
+            if index == NONE:
+                continue
+            if index < self._main_size:
                 self._main.write(0, index, self._shelves[stream, place])
+            else:
+                self._spill.write(0, index - self._main_size, self._shelves[stream, place])
         self._unwritten.fill(NONE)
 
     def read(self, indices: np.ndarray, for_batch: bool = False) -> np.ndarray:

@@ -101,8 +101,8 @@ class Relabeller:
             run, step = np.nonzero(np.arange(rows.shape[1]) < steps[chosen, None])
             sources, places = sources[run], chosen[run] * rows.shape[1] + step
         ids = rows.take(places)
-        goals, achieved = self._storage.numbers(self._achieved, np.array([sources, ids]))
-        infos = self._infos(ids)
+        both = self._storage.numbers(self._achieved, np.array([sources, ids]))
+        goals, achieved, infos = both[0], both[1], self._infos(ids)
 
         def column(leaf: int) -> np.ndarray:
             return values[leaf].reshape(rows.size, *leaves[leaf].shape)

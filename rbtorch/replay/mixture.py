@@ -126,8 +126,14 @@ def _joined(parts: list[Any], path: Path) -> Any:
     if isinstance(first, tuple):
         return tuple(_joined([part[i] for part in parts], (*path, i)) for i in range(len(first)))
     joined = torch.cat(parts)
-    # Whole numbers keep the wider type, which loses nothing.
-    return joined.to(first.dtype) if first.is_floating_point() else joined
+    if joined.dtype == first.dtype or not first.is_floating_point():
+        return joined  # Whole numbers keep the wider type, which loses nothing.
+    narrow = joined.to(first.dtype)
+    for lost in joined[narrow.isinf() & joined.isfinite()]:
+        raise ValueError(
+            f"the mixture's first buffer has {_describe(first, path)}, which cannot hold {lost:g}"
+        )
+    return narrow
 
 
 def _form(node: Any) -> Any:

@@ -152,7 +152,7 @@ class Storage:
             pool.reserve()
         for obs, next_obs, pool in self.shared:
             indices = pool.store(row[obs], row[next_obs], self.fill.written, stream)
-            row[obs], row[next_obs] = indices[:1], indices[1:]
+            row[obs], row[next_obs] = indices[0][None], indices[1][None]
         self._write_whole(row, env)
 
 

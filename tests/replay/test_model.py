@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*cannot show where episodes end
 GAMMA, ALPHA, STACK = 0.5, 0.5, 3
 SAMPLERS = {
     "uniform": samplers.Uniform,
+    "adaptive": samplers.Adaptive,
     "recency": lambda: samplers.Recency(4),
     "combined": samplers.Combined,
     "reshuffle": samplers.Reshuffle,

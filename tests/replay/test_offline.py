@@ -187,6 +187,8 @@ def test_buffers_that_cannot_be_mixed_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             Mixture({floats: 1, other: 1}).sample(4)
+    with pytest.raises(ValueError, match=r"cannot hold 1e\+06"):
+        Mixture({holding(np.zeros(4, np.float16)): 1, holding(np.full(4, 1e6)): 1}).sample(4)
     with pytest.raises(ValueError, match="a share must be"):
         Mixture({floats: -1})
     with pytest.raises(TypeError, match="need a Prioritized"):
