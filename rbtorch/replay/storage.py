@@ -134,6 +134,7 @@ class Storage:
         if isinstance(self.table, PackedTable):
             arrays = self.table.lend_rows(ids, late, late_ids)
             if self.pools:
+                arrays = [*arrays]
                 for leaf, pool in self.pools.items():
                     arrays[leaf] = pool.read(arrays[leaf], for_batch=True)
             tensors = [*map(torch.from_numpy, arrays)]

@@ -119,6 +119,7 @@ class PackedTable:
         spans = {i: (offset, self.columns[i].nbytes) for i, offset in self.offsets.items()}
         self._span = {i: np.array([span]) for i, span in spans.items()}
         self._spans = cache(partial(_early_and_late, spans))
+        self._all_spans = self._spans(())[0]
         self._batch_shape: tuple[int, ...] | None = None
         records = self.packed.view(self._record_type(()))[:, 0]
         self.views: list[np.ndarray] = [
@@ -159,7 +160,7 @@ class PackedTable:
         copy_large_rows(raw, ids.ravel(), bytes_of(out))
         return out
 
-    def lend_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> list[np.ndarray]:
+    def lend_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> Sequence[np.ndarray]:
         """Every column of some rows, to wrap in tensors. Those in `late` are of `late_ids`."""
         if ids.shape != self._batch_shape:
             if not 0 < ids.size * self.packed.shape[1] <= LARGEST_RECORD_BYTES:
@@ -169,11 +170,16 @@ class PackedTable:
             self._batch_shape, self._batch_type = ids.shape, self._record_type(ids.shape)
         # One record holds the batch, so that a single call gives an array for each column.
         block = np.empty(self._batch_type.itemsize, BYTE)
-        spans, late_spans = self._spans(late)
-        split_rows(self.packed, ids.ravel(), spans, 0, block)
         if late:
+            spans, late_spans = self._spans(late)
+            split_rows(self.packed, ids.ravel(), spans, 0, block)
             split_rows(self.packed, late_ids, late_spans, 0, block)
-        arrays = [*np.ndarray((), self._batch_type, block).item()]
+        else:
+            split_rows(self.packed, ids.ravel(), self._all_spans, 0, block)
+        small = np.ndarray((), self._batch_type, block).item()
+        if not self._large:
+            return small
+        arrays = [*small]
         for column in self._large:
             arrays.insert(column, self._lend(column, late_ids if column in late else ids))
         return arrays
