@@ -75,10 +75,9 @@ class JobRunner:
             except (KeyboardInterrupt, SystemExit):
                 _stopped.add(self.launch_id)
                 raise
-        # The launcher keeps the error, whose frames would keep the jobs' buffers.
-        for failure in errors:
-            traceback.clear_frames(failure.__traceback__)
         if errors:
+            _clear_frames(errors[0])
+            del errors[1:]
             raise errors[0]
         scores = [score_of(request.folder.read_summary()) for request in requests]
         return scores if others else scores[0]
@@ -97,6 +96,16 @@ class JobRunner:
             with suppress(OSError):
                 folder.mark_failed(line)
         keep(error if self.in_process or _survives_pickling(error) else RuntimeError(line))
+
+
+def _clear_frames(error: BaseException) -> None:
+    """The launcher keeps the error, whose frames and their callers would keep the buffers."""
+    for innermost, _ in traceback.walk_tb(error.__traceback__):
+        for frame, _ in traceback.walk_stack(innermost):
+            with suppress(RuntimeError):  # It is still running.
+                frame.clear()
+    if (cause := error.__cause__ or error.__context__) and cause is not error:
+        _clear_frames(cause)
 
 
 def _survives_pickling(error: Exception) -> bool:

@@ -45,8 +45,8 @@ def launcher_context(launcher: DictConfig, jobs: list[RunFolder]) -> Iterator[No
 
 
 def is_worker_crash(error: Exception) -> bool:
-    """Whether joblib or Ray lost a worker. By name, since neither need be installed."""
-    names = ("TerminatedWorkerError", "WorkerCrashedError", "OutOfMemoryError")
+    """Whether joblib or Ray lost a worker or its node. By name, since neither need be installed."""
+    names = ("TerminatedWorkerError", "WorkerCrashedError", "OutOfMemoryError", "NodeDiedError")
     return type(error).__name__ in names
 
 

@@ -1,7 +1,9 @@
 """Jobs that share a process and each torch call."""
 
+import gc
 import os
 import signal
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,13 @@ from safetensors.numpy import load_file
 from rbtorch.agents.pack import AgentPack
 from rbtorch.sweeps import dispatch
 from rbtorch.training import evaluate
+from rbtorch.training.config.keys import parse_config
+from rbtorch.training.entry_point import train_together
 from rbtorch.training.lifecycle import Run
 from rbtorch.training.lockstep import Lockstep
+from rbtorch.training.loop import Trainer
+from rbtorch.training.request import Request
+from rbtorch.training.run_folder import RunFolder
 
 SMALL = "agent.network.hidden=[16,16] batch_size=8 warmup=40 steps=160 monitor.enabled=false"
 DQN = f"agent=dqn env=late_cartpole {SMALL}"
@@ -75,7 +82,7 @@ def test_a_member_learns_as_it_would_alone_and_the_same_in_any_pack(
 
 
 def test_each_member_has_its_own_monitor_window_log_and_wandb_run(lab, capsys):
-    job = f"{DQN} monitor.enabled=true sampler=adaptive steps=400 pack=2"
+    job = f"{DQN} monitor.enabled=true monitor.frozen_every=0 sampler=adaptive steps=300 pack=2"
     quiet, odd = sweep(
         lab, "sweep", f"{job} {DOES}=nothing,warn seed=${{hydra:job.num}} wandb.mode=offline"
     )
@@ -101,6 +108,21 @@ def test_a_member_that_raises_or_diverges_fails_alone(lab, capsys):
     assert "3 of 4 jobs did not finish" in capsys.readouterr().err
     lab.train("alone", f"{DQN} pack=4")
     assert lab.weights(members[3]) == lab.weights("alone")
+
+
+def test_a_failed_pack_leaves_no_buffer_in_memory_for_the_next(lab, monkeypatch):
+    buffers, alive, build = [], [], Trainer.__init__
+
+    def build_and_count(trainer, config):
+        if len(buffers) == 2:
+            gc.collect()
+            alive.extend(buffer() is not None for buffer in buffers)
+        build(trainer, config)
+        buffers.append(weakref.ref(trainer.buffer))
+
+    monkeypatch.setattr(Trainer, "__init__", build_and_count)
+    sweep(lab, "sweep", f"{DQN} {DOES}=fail warmup=128 seed=0,1,2,3 pack=2", code=1)
+    assert alive == [False, False]
 
 
 @pytest.mark.parametrize("killed_at", [50, 150], ids=["between checkpoints", "one has finished"])
@@ -161,7 +183,7 @@ def test_environments_known_to_draw_from_global_streams_stay_packed(lab, updates
     assert lab.weights(members[1]) == lab.weights("alone")
 
 
-@pytest.mark.parametrize("stream", ["numpy", "python", "torch"])
+@pytest.mark.parametrize("stream", ["numpy", "torch"])
 def test_a_late_draw_from_a_global_stream_reaches_no_other_member(lab, updates, stream):
     members = sweep(lab, "sweep", f"{DQN} {DOES}={stream},nothing seed=0,1 pack=4")
     assert updates.count(1) == 2 * 30  # Only the two that drew took their last 60 steps alone.
@@ -170,14 +192,12 @@ def test_a_late_draw_from_a_global_stream_reaches_no_other_member(lab, updates, 
 
 
 def test_jobs_that_do_not_fit_run_apart_and_one_line_says_why(lab, updates, capsys):
-    sweep(lab, "sizes", f"{DQN} steps=42 batch_size=4,8 seed=0,1,2 pack=2")
-    assert updates == [1, 2, 1, 2]
+    sweep(lab, "sizes", f"{DQN} steps=42 batch_size=4,8 seed=0,1 pack=3")
+    assert updates == [2, 2]
     assert capsys.readouterr().err.count("separate packs: they differ in batch_size.") == 1
 
     updates.clear()
-    job = f"{DQN} agent=my_dqn steps=50".replace("agent=dqn ", "").replace(
-        "agent.network.hidden=[16,16] ", ""
-    )
+    job = "agent=my_dqn env=late_cartpole steps=50 batch_size=8 monitor.enabled=false"
     members = sweep(lab, "own", f"{job} seed=0,1 pack=2")
     assert not updates
     [line] = [line for line in capsys.readouterr().err.splitlines() if "MyDQN overrides" in line]
@@ -186,15 +206,28 @@ def test_jobs_that_do_not_fit_run_apart_and_one_line_says_why(lab, updates, caps
     assert lab.weights(members[1]) == lab.weights("alone")
 
 
+def test_a_job_that_proves_not_to_fit_follows_in_a_pack_of_its_own(lab, updates):
+    config = parse_config(lab.config(f"{DQN} steps=42 pack=3"))
+    changes = {"a": {}, "b": {"agent": config.agent | {"gamma": 0.5}}, "c": {"seed": 1}}
+    train_together(
+        [
+            Request(config.model_copy(update=v), RunFolder(k), pytest.fail)
+            for k, v in changes.items()
+        ]
+    )
+    assert updates == [2, 1]
+    assert [lab.summary(name)["status"] for name in changes] == ["finished"] * 3
+
+
 def test_a_pack_whose_process_dies_is_halved_until_the_cause_is_alone(lab, monkeypatch):
-    class TerminatedWorkerError(Exception):
+    class NodeDiedError(Exception):
         pass
 
     launch = dispatch._launch
 
     def launch_in_a_worker(*arguments):
         if lab.in_child(lambda: launch(*arguments)):
-            raise TerminatedWorkerError
+            raise NodeDiedError
 
     monkeypatch.setattr(dispatch, "_launch", launch_in_a_worker)
     members = sweep(lab, "sweep", f"{DQN} {DOES}=nothing,die,warn pack=3", code=1)

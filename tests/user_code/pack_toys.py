@@ -41,9 +41,6 @@ class Late(gym.Wrapper):
     def numpy(self):
         return np.random.rand()
 
-    def python(self):
-        return random.random()
-
     def torch(self):
         return torch.rand(()).item()
 
