@@ -20,7 +20,7 @@ def settings(study: Study, sweep: Sweep) -> str:
         ]
         for setting in sweep.settings
     ]
-    return _markdown([*sweep.keys, *study.scores, *PREDICTORS], rows)
+    return markdown([*sweep.keys, *study.scores, *PREDICTORS], rows)
 
 
 def contrasts(study: Study, sweep: Sweep) -> str:
@@ -38,7 +38,7 @@ def contrasts(study: Study, sweep: Sweep) -> str:
             )
             cells = (_with_interval(aggregate(each), "+.1f") for each in gains)
             rows.append([f"{key} {value} against {first}", *cells])
-    return _markdown(["Change", *study.scores], rows)
+    return markdown(["Change", *study.scores], rows)
 
 
 def rank_correlations(study: Study, sweep: Sweep) -> str:
@@ -52,7 +52,7 @@ def rank_correlations(study: Study, sweep: Sweep) -> str:
             rhos = [spearmanr(values, seed).statistic for seed in _by_seed(known, score).T]
             cells.append(_with_interval(aggregate(rhos), "+.2f"))
         rows.append([name, str(len(known)), *cells])
-    return _markdown(["Rank correlation with", "Settings", *study.scores], rows)
+    return markdown(["Rank correlation with", "Settings", *study.scores], rows)
 
 
 def _by_seed(group: list[Setting], measure: Measure) -> np.ndarray:
@@ -73,7 +73,7 @@ def _with_interval(figure: Aggregate | None, style: str) -> str:
     return f"{figure.value:{style}}{interval}"
 
 
-def _markdown(header: list[str], rows: Iterable[list[str]]) -> str:
+def markdown(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in [header, *rows]]
     lines.insert(1, "|---" * len(header) + "|")
     return "\n".join(lines)

@@ -1,0 +1,24 @@
+import pytest
+
+from experiments.capacity import runs, tables
+from rbtorch.training import load_config
+
+
+def line(setting, score, **figures):
+    return {"task": "toy", "setting": setting, "score": str(score), **figures}
+
+
+def test_the_tables_weigh_each_setting_by_its_gain_over_a_random_policy():
+    scores = {"newest_500": 15, "newest_2500": 110, "newest_12500": 105, "all": 60, "recency": 120}
+    lines = [line("random", 10)]
+    for rank, (setting, score) in enumerate(scores.items()):
+        lines += [line(setting, score + noise, fresh_td_ratio=str(9 - rank)) for noise in (-1, 1)]
+    assert "| all | 60 ± 1 (50%) | 50% |" in tables.returns(lines)
+    assert "| recency | 120 ± 1 (110%) | 110% |" in tables.returns(lines)
+    assert tables.signs(lines).endswith("| fresh_td_ratio | 1.00 | 0.00 |")
+
+
+@pytest.mark.parametrize("task", runs.TUNING + runs.HELD_OUT)
+def test_every_task_keeps_all_its_rows_under_the_adaptive_sampler(task):
+    cfg = load_config([f"experiment={task}", "+replay=adaptive"], config_dir=runs.HERE)
+    assert (cfg.sampler._target_, cfg.buffer.capacity) == ("rbtorch.samplers.Adaptive", cfg.steps)
