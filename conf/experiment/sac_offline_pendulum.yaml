@@ -7,7 +7,7 @@ defaults:
 offline:
   data: pendulum/teacher-v0
   share: 0.5
-steps: 1500
+steps: 1400
 warmup: 100
 batch_size: 64
 update_every: 1
