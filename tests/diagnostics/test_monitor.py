@@ -117,6 +117,7 @@ def test_compiled_blocks_give_the_figures_of_single_steps():
     metrics = []
     for is_compiled in (True, False):
         overrides = [f"compiled={is_compiled}", "buffer.capacity=50", "batch_size=8"]
+        overrides.append("monitor.frozen_every=0")  # A block has no pause to look at fresh rows in.
         trainer = Trainer(parse_config(load_config([*overrides, "agent.freeze_actor=true"])))
         while trainer.step < 2600:
             trainer.advance(2600, lambda: False)

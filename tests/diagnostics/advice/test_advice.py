@@ -162,12 +162,12 @@ def test_a_bad_source_or_argument_is_named(tmp_path, capsys):
     np.savez(tmp_path / "good.npz", SERIES)
     for suffix in ("npy", "npz"):
         (tmp_path / f"cut.{suffix}").write_bytes((tmp_path / f"good.{suffix}").read_bytes()[:999])
-    (tmp_path / "text.csv").write_text("1,2,3\n")
+    (tmp_path / "text.dat").write_text("1,2,3\n")
     (tmp_path / "nothing.npy").touch()
     for arguments, words in [
         ([tmp_path / "cut.npy"], "truncated or damaged"),
         ([tmp_path / "cut.npz"], "truncated or damaged"),
-        ([tmp_path / "text.csv"], "numpy.save"),
+        ([tmp_path / "text.dat"], "numpy.save"),
         ([tmp_path / "nothing.npy"], "is empty"),
         ([tmp_path / "missing.npy"], "no file or folder"),
         ([tmp_path], "has no diagnostics.json"),
