@@ -11,18 +11,19 @@ from torch.utils.data import get_worker_info
 from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
 from rbtorch._state import load_state, save_state
-from rbtorch.replay import minari_data, saving
+from rbtorch.replay import minari_data
 from rbtorch.replay.batch import Batch
 from rbtorch.replay.devices import Device, usable_device
 from rbtorch.replay.hindsight import Hindsight
 from rbtorch.replay.ids import as_ids, as_priorities, find_ids
-from rbtorch.replay.reader import Reader
-from rbtorch.replay.ring import Ring
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.sequences import choose_sequences
-from rbtorch.replay.storage import Storage
-from rbtorch.replay.tables import PackedTable, choose_place
-from rbtorch.replay.windows import NStep
+from rbtorch.replay.reading.reader import Reader
+from rbtorch.replay.reading.sequences import choose_sequences
+from rbtorch.replay.reading.windows import NStep
+from rbtorch.replay.storage import saving
+from rbtorch.replay.storage.ring import Storage
+from rbtorch.replay.storage.schema import Schema
+from rbtorch.replay.storage.tables import PackedTable, choose_place
+from rbtorch.replay.writing import Ring
 from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
 from rbtorch.samplers.uniform import distinct_ids
 

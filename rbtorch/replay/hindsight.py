@@ -11,10 +11,10 @@ from rbtorch._casts import cast
 from rbtorch._checks import number_in
 from rbtorch._jit import kernel
 from rbtorch._trees import as_array, map_leaves
-from rbtorch.replay.episodes import Episodes, end_flags
-from rbtorch.replay.intrinsics import bytes_of, copy_bytes
-from rbtorch.replay.positions import Positions
-from rbtorch.replay.schema import Schema
+from rbtorch.replay.reading.episodes import Episodes, end_flags
+from rbtorch.replay.reading.positions import Positions
+from rbtorch.replay.storage.intrinsics import bytes_of, copy_bytes
+from rbtorch.replay.storage.schema import Schema
 
 STRATEGIES = ("future", "final", "episode")
 GoalFunction = Callable[[Any, Any, Any], Any]

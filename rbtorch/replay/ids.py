@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rbtorch._jit import kernel
-from rbtorch.replay.leaf import as_array
+from rbtorch.replay.storage.leaf import as_array
 
 
 def as_ids(ids: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from rbtorch._trees import Path, leaves
 from rbtorch.replay.batch import Batch, Source, drawn
 from rbtorch.replay.buffer import TorchReplayBuffer
 from rbtorch.replay.ids import as_ids, as_priorities
-from rbtorch.replay.leaf import path_name
+from rbtorch.replay.storage.leaf import path_name
 from rbtorch.samplers import Prioritized
 
 # The id of a row in a mixture is its id in its buffer, plus this much for each buffer before.

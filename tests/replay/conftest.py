@@ -1,6 +1,6 @@
 import pytest
 
-from rbtorch.replay.tables import Place
+from rbtorch.replay.storage.tables import Place
 
 
 @pytest.fixture(params=["host", "torch path"])

@@ -97,8 +97,8 @@ def test_a_containers_limit_is_seen(tmp_path, monkeypatch, groups, files):
     for name, text in (files | {"own": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr("rbtorch.replay.memory.GROUPS", tmp_path)
-    monkeypatch.setattr("rbtorch.replay.memory.OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr("rbtorch.replay.storage.memory.GROUPS", tmp_path)
+    monkeypatch.setattr("rbtorch.replay.storage.memory.OWN_GROUPS", tmp_path / "own")
     TorchReplayBuffer(2_000_000).add(x=np.uint8(0))
     with pytest.raises(MemoryError, match="limit of this container"):
         TorchReplayBuffer(2_000_001).add(x=np.uint8(0))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from rbtorch import Hindsight, Mixture, TorchReplayBuffer, prefetch, samplers
-from rbtorch.replay.tables import Place
+from rbtorch.replay.storage.tables import Place
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot show where episodes end")
 

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from rbtorch._trees import map_leaves
 from rbtorch.replay import TorchReplayBuffer
-from rbtorch.replay.tables import PackedTable
+from rbtorch.replay.storage.tables import PackedTable
 
 
 class _Computed:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rbtorch._jit import kernel
-from rbtorch.replay.env_links import BEFORE, ENV, NO_ROW
-from rbtorch.replay.episodes import Episodes
+from rbtorch.replay.reading.episodes import Episodes
+from rbtorch.replay.storage.env_links import BEFORE, ENV, NO_ROW
 
 # For each row: its step in its episode; the row whose step is that with its lowest bit cleared,
 # through which a search takes logarithmic time; and the episode's last row, once another began.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rbtorch._state import chunks
-from rbtorch.replay.episodes import Episodes
+from rbtorch.replay.reading.episodes import Episodes
 from rbtorch.samplers import Sampler
 
 # How many batches the sampler may draw before the whole sequences are searched for directly.

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from rbtorch.replay.intrinsics import CACHE_LINE
+from rbtorch.replay.storage.intrinsics import CACHE_LINE
 
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
-from rbtorch.replay.gather import copy_large_rows
-from rbtorch.replay.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
-from rbtorch.replay.memory import Recycler
-from rbtorch.replay.tables import INTERRUPTS, Column, PackedTable, Place, TorchTable
+from rbtorch.replay.storage.gather import copy_large_rows
+from rbtorch.replay.storage.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
+from rbtorch.replay.storage.memory import Recycler
+from rbtorch.replay.storage.tables import INTERRUPTS, Column, PackedTable, Place, TorchTable
 
 NONE = -1
 

@@ -7,10 +7,10 @@ import numpy as np
 from rbtorch._casts import cast
 from rbtorch._jit import kernel
 from rbtorch._state import chunks
-from rbtorch.replay.env_links import AFTER, BEFORE
-from rbtorch.replay.intrinsics import bytes_of, same_bytes
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.storage import Storage
+from rbtorch.replay.storage.env_links import AFTER, BEFORE
+from rbtorch.replay.storage.intrinsics import bytes_of, same_bytes
+from rbtorch.replay.storage.ring import Storage
+from rbtorch.replay.storage.schema import Schema
 
 END_FLAGS = ("terminated", "truncated", "done")
 OBSERVATIONS = ("obs", "observation", "observations", "state", "states")

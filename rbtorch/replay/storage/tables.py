@@ -15,10 +15,10 @@ from torch import Tensor
 from rbtorch._files import StrPath
 from rbtorch.replay import devices
 from rbtorch.replay.devices import Device, to_device, usable_device
-from rbtorch.replay.gather import copy_large_rows, split_rows
-from rbtorch.replay.intrinsics import BYTE, bytes_of
-from rbtorch.replay.memory import Recycler, free_memory, zeroed_rows
-from rbtorch.replay.schema import Schema
+from rbtorch.replay.storage.gather import copy_large_rows, split_rows
+from rbtorch.replay.storage.intrinsics import BYTE, bytes_of
+from rbtorch.replay.storage.memory import Recycler, free_memory, zeroed_rows
+from rbtorch.replay.storage.schema import Schema
 
 # Below this size a column shares a row with the others, and one gather fetches them all.
 LARGEST_PACKED_BYTES = 512

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbtorch._jit import kernel
-from rbtorch.replay.intrinsics import CACHE_LINE, copy_bytes, prefetch
+from rbtorch.replay.storage.intrinsics import CACHE_LINE, copy_bytes, prefetch
 
 
 @kernel()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rbtorch.replay.leaf import Leaf, Path, as_array, path_name
+from rbtorch.replay.storage.leaf import Leaf, Path, as_array, path_name
 
 
 class Schema:

@@ -10,10 +10,10 @@ from torch import Tensor
 from rbtorch._trees import as_array
 from rbtorch.replay.batch import Batch, Source, drawn
 from rbtorch.replay.devices import to_device
-from rbtorch.replay.episodes import Episodes
 from rbtorch.replay.hindsight import Hindsight, Relabeller
-from rbtorch.replay.storage import Storage
-from rbtorch.replay.windows import NStep
+from rbtorch.replay.reading.episodes import Episodes
+from rbtorch.replay.reading.windows import NStep
+from rbtorch.replay.storage.ring import Storage
 
 
 class Reader:

@@ -11,10 +11,10 @@ from rbtorch import samplers
 from rbtorch._checks import number_in, whole_number
 from rbtorch._files import check_version
 from rbtorch._state import FORMAT_VERSION, LazyArray, chunks
-from rbtorch.replay.frames import FramePool
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.storage import Storage
-from rbtorch.replay.tables import Place
+from rbtorch.replay.storage.frames import FramePool
+from rbtorch.replay.storage.ring import Storage
+from rbtorch.replay.storage.schema import Schema
+from rbtorch.replay.storage.tables import Place
 
 OPTIONS = ("capacity", "num_envs", "n_step", "gamma", "dtypes", "deduplicate", "frame_stack")
 _BUILT_IN: dict[str, Any] = {

@@ -23,13 +23,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbtorch._jit import kernel
-from rbtorch.replay.env_links import link_row
-from rbtorch.replay.intrinsics import copy_bytes
-from rbtorch.replay.leaf import Leaf
-from rbtorch.replay.tables import INTERRUPTS, PackedTable
+from rbtorch.replay.storage.env_links import link_row
+from rbtorch.replay.storage.intrinsics import copy_bytes
+from rbtorch.replay.storage.leaf import Leaf
+from rbtorch.replay.storage.tables import INTERRUPTS, PackedTable
 
 if TYPE_CHECKING:
-    from rbtorch.replay.storage import Storage
+    from rbtorch.replay.storage.ring import Storage
 
 Writer = Callable[..., Any]
 

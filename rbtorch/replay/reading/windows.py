@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
-from rbtorch.replay.episodes import end_flags
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.storage import Storage
+from rbtorch.replay.reading.episodes import end_flags
+from rbtorch.replay.storage.ring import Storage
+from rbtorch.replay.storage.schema import Schema
 
 
 class NStep:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from rbtorch._state import chunks
-from rbtorch.replay.env_links import EnvLinks
-from rbtorch.replay.frames import FramePool
-from rbtorch.replay.memory import ForkWatch
-from rbtorch.replay.row_writer import row_writer, step_writer
-from rbtorch.replay.schema import Schema
-from rbtorch.replay.tables import INTERRUPTS, Column, Late, PackedTable, Place
+from rbtorch.replay.storage.env_links import EnvLinks
+from rbtorch.replay.storage.frames import FramePool
+from rbtorch.replay.storage.memory import ForkWatch
+from rbtorch.replay.storage.row_writer import row_writer, step_writer
+from rbtorch.replay.storage.schema import Schema
+from rbtorch.replay.storage.tables import INTERRUPTS, Column, Late, PackedTable, Place
 from rbtorch.samplers import Fill
 
 LARGEST_EXACT_FLOAT32 = 2**24

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rbtorch._checks import whole_number
-from rbtorch.replay.episodes import end_flags, marked_ends
 from rbtorch.replay.ids import real_places
-from rbtorch.replay.leaf import dtype_name
 from rbtorch.replay.listener import Listener
 from rbtorch.replay.locks import new_lock
-from rbtorch.replay.schema import Schema, count_steps
-from rbtorch.replay.storage import Storage
-from rbtorch.replay.tables import Place
+from rbtorch.replay.reading.episodes import end_flags, marked_ends
+from rbtorch.replay.storage.leaf import dtype_name
+from rbtorch.replay.storage.ring import Storage
+from rbtorch.replay.storage.schema import Schema, count_steps
+from rbtorch.replay.storage.tables import Place
 from rbtorch.samplers import Fill
 
 

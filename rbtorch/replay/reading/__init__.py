@@ -1,0 +1,1 @@
+"""From stored rows to batches: episodes, n-step windows and sequences."""
