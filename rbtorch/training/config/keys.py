@@ -122,12 +122,12 @@ class BufferConfig(_Section):
     hindsight: Annotated[
         Literal["future", "final", "episode"] | None, BeforeValidator(_strategy)
     ] = None
-    hindsight_share: float = Field(0.8, ge=0, le=1)
+    hindsight_share: float = Field(default=0.8, ge=0, le=1)
 
 
 class OfflineConfig(_Section):
     data: str | None = None
-    share: float = Field(0.5, gt=0, le=1)
+    share: float = Field(default=0.5, gt=0, le=1)
 
 
 class EvalConfig(_Section):
