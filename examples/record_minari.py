@@ -23,7 +23,6 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("run", type=Path)
 parser.add_argument("dataset", help="a name such as pendulum/teacher-v0")
 parser.add_argument("--episodes", type=int, default=100)
-parser.add_argument("--random", type=float, default=0.3, help="the share of random actions")
 args = parser.parse_args()
 
 env = gym.make(yaml.safe_load((args.run / "config.yaml").read_text())["env"]["id"])
@@ -31,8 +30,10 @@ policy, rng, episodes = load_policy(args.run), np.random.default_rng(0), []
 env.action_space.seed(0)
 for seed in range(args.episodes):
     observations, steps, ended = [env.reset(seed=seed)[0]], [], False
+    # From expert to aimless, so that the data covers both good states and the ways to them.
+    random_share = seed / args.episodes
     while not ended:
-        is_random = rng.random() < args.random
+        is_random = rng.random() < random_share
         action = env.action_space.sample() if is_random else policy.act(observations[-1])
         obs, reward, terminated, truncated, _ = env.step(action)
         observations.append(obs)

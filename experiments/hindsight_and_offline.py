@@ -57,7 +57,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("which", choices=["hindsight", "offline"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(5)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(10, 15)))
     args = parser.parse_args()
     if args.which == "hindsight":
         overrides = "experiment=dqn_bit_flipping buffer.hindsight=future,null eval.every=0"

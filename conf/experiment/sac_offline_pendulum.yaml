@@ -7,11 +7,10 @@ defaults:
 offline:
   data: pendulum/teacher-v0
   share: 0.5
-steps: 1400
-warmup: 100
-batch_size: 64
+steps: 800
+warmup: 128
 update_every: 1
-updates: 8
+updates: 32
 eval:
-  every: 100
+  every: 50
   episodes: 10

@@ -42,7 +42,10 @@ def batch_law(recording: Recording) -> tuple[np.ndarray, Law]:
     known = min(written - recording.history.oldest(written), _MOST_ROWS * stride)
     ids = np.arange(written - 1, written - 1 - known, -stride)
     backwards = (np.ascontiguousarray(each[::-1]) for each in (shares, bands, noise_weights))
-    return ids[::-1], Law(*backwards, follows_data=has_priorities)  # type: ignore[misc,arg-type]
+    shares, bands, noise_weights = backwards
+    return ids[::-1], Law(
+        shares, bands, noise_weights, has_priorities, not (stated or has_priorities)
+    )
 
 
 def _as_drawn(recording: Recording) -> Draws:

@@ -15,15 +15,15 @@ _NEWEST_ROWS, _LATEST_DRAWS = 8192, 4096
 _PARTS_OF_A_LONE_LOOK = 4
 
 # The columns of a look's part.
-_BATCHES, _ROWS, _FRESH, _REPLAYED = range(4)
+_RESTARTS, _BATCHES, _ROWS, _FRESH, _REPLAYED = range(5)
 
 
 class FreshRows:
     """Each look compares the two kinds of row at one set of parameters."""
 
     def __init__(self) -> None:
-        #: [looks, parts, columns]: the batches and rows so far, and each kind's sum of |TD error|.
-        self._looks = np.zeros((0, _PARTS_OF_A_LONE_LOOK, 4))
+        #: [looks, parts, columns]: when the look was, and each kind's sum of |TD error|.
+        self._looks = np.zeros((0, _PARTS_OF_A_LONE_LOOK, 5))
 
     def look(
         self, recording: Recording, errors_of: Callable[[np.ndarray], np.ndarray | None], rows: int
@@ -34,8 +34,9 @@ class FreshRows:
         # The newest rows' n-step windows are still short, and so are their errors.
         stop = buffer.written - ((buffer.n_step or 1) - 1) * buffer.num_envs
         oldest = buffer.written - len(buffer)
-        earlier = self._looks[:, 0, _BATCHES]
-        recent = self._looks[(batches - _POOLED_UPDATES < earlier) & (earlier < batches)]
+        looks = self._current(recording)
+        earlier = looks[:, 0, _BATCHES]
+        recent = looks[(batches - _POOLED_UPDATES < earlier) & (earlier < batches)]
         # A row is fresh in one look only, which keeps looks independent.
         start = int(recent[:, 0, _ROWS].max(initial=max(oldest, stop - _NEWEST_ROWS)))
         fresh = recording.never_drawn(start, stop)[-4 * rows :]
@@ -53,21 +54,24 @@ class FreshRows:
         errors = errors_of(np.concatenate([fresh, replayed]))
         if errors is None or not np.isfinite(errors).all():
             return
-        parts = np.zeros((_PARTS_OF_A_LONE_LOOK, 4))
-        parts[:, _BATCHES], parts[:, _ROWS] = batches, stop
+        parts = np.zeros((_PARTS_OF_A_LONE_LOOK, 5))
+        parts[:, :_FRESH] = recording.restarts, batches, stop
         parts[:, _FRESH] = _sums_of_parts(errors[: len(fresh)])
         parts[:, _REPLAYED] = _sums_of_parts(errors[len(fresh) :]) * len(fresh) / len(replayed)
         self._looks = np.concatenate([recent, parts[None]])[-_KEPT_LOOKS:]
 
-    def ratio(self) -> Estimate:
+    def ratio(self, recording: Recording) -> Estimate:
         # Fresh rows of one look are neighbours in time, so whole looks are the better parts.
-        looks = self._looks
-        parts = looks.sum(axis=1) if len(looks) >= _PARTS_OF_A_LONE_LOOK else looks.reshape(-1, 4)
+        looks = self._current(recording)
+        parts = looks.sum(axis=1) if len(looks) >= _PARTS_OF_A_LONE_LOOK else looks.reshape(-1, 5)
         *_, fresh, replayed = parts.sum(axis=0)
         if not (fresh > 0 and replayed > 0):
             return Estimate()
         factor = math.exp(margin(parts[:, _FRESH] / fresh - parts[:, _REPLAYED] / replayed))
         return Estimate(*(fresh / replayed * np.array([1, 1 / factor, factor])).tolist())
+
+    def _current(self, recording: Recording) -> np.ndarray:
+        return self._looks[self._looks[:, 0, _RESTARTS] == recording.restarts]
 
     def get_state(self) -> Any:
         return self._looks  # It is replaced, never changed.

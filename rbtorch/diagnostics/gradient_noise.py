@@ -50,7 +50,7 @@ def _measure(
     buffer, sketch = recording.buffer, _Sketch()
     ids, law = batch_law(recording)
     ids = ids[-len(law.shares) :]
-    blocks = _blocks(recording, ids, min(batches // 3, _MOST_BLOCKS))
+    blocks, are_independent = _blocks(recording, ids, min(batches // 3, _MOST_BLOCKS))
     shares = np.bincount(blocks.labels, law.shares)
     weights = _importance_weights(buffer.sampler, law)
     size = int(np.clip(recording.recent.batch_size, _FEWEST_ROWS_A_BATCH, _MOST_ROWS_A_BATCH))
@@ -68,15 +68,20 @@ def _measure(
             means.append(sketch(values))
         samples.append(BlockSample.of(np.array(means, float), places.shape[1], rows))
     is_banded = law.bands[0] >= len(blocks)
-    return signal_noise(samples, blocks, shares, law.noise_weights.sum(), is_banded)
+    signal = signal_noise(samples, blocks, shares, law.noise_weights.sum(), is_banded)
+    if are_independent:
+        return signal
+    return signal._replace(noise=signal.noise._replace(data=signal.noise.data._replace(high=1.0)))
 
 
-def _blocks(recording: Recording, ids: np.ndarray, count: int) -> Blocks:
+def _blocks(recording: Recording, ids: np.ndarray, count: int) -> tuple[Blocks, bool]:
+    """At most about `count` blocks, and whether they outlast the probes' correlation."""
     values, rows = recording.history.read(ids)
-    by_episode, length = cutting.has_episodes(rows), -(-len(ids) // count)
+    by_episode, length, outlast = cutting.has_episodes(rows), -(-len(ids) // count), True
     if not by_episode and np.isfinite(values).all():
-        length = max(length, cutting.outlasting_length(rows, values)[0])
-    return cutting.cut(rows, max(length, 2), by_episode=by_episode)
+        shortest, outlast = cutting.outlasting_length(rows, values)
+        length = max(length, shortest if outlast else len(ids) // cutting.FEWEST)
+    return cutting.cut(rows, max(length, 2), by_episode=by_episode), outlast
 
 
 def _draw(

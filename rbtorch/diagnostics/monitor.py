@@ -121,7 +121,7 @@ class ReplayMonitor:
         for name, signal in self._signals.items():
             figures = signal.figures()
             metrics |= _flat(f"replay/live/{name}", figures, tuple(figures))
-        if self._frozen:
+        if self.has_frozen_figures:
             metrics |= _flat("replay/frozen", self._frozen[-1], _FROZEN_METRICS)
             latest = {key.removeprefix("gradient_"): each for key, each in self._frozen[-1].items()}
             metrics = _flat("replay/gradient", latest, _GRADIENT_METRICS) | metrics
@@ -171,6 +171,7 @@ class ReplayMonitor:
         with self._own_random_streams():
             figures = {
                 "rows": self._buffer.written,
+                "restarts": recording.restarts,
                 **td_figures(recording, td_error, self._predictor.variance_weights()),
                 "td_by_age": td_by_age(recording, td_error),
                 **gradient_correlation(recording, gradient),
@@ -185,8 +186,10 @@ class ReplayMonitor:
 
     @property
     def has_frozen_figures(self) -> bool:
-        """Whether `measure_frozen` has been called."""
-        return bool(self._frozen)
+        """Whether `measure_frozen` has been called since the buffer last changed its nature."""
+        return (
+            bool(self._frozen) and self._frozen[-1].get("restarts", 0) == self._recording.restarts
+        )
 
     @_locked
     def measure_fresh(self, td_error: Signal) -> None:
@@ -266,7 +269,7 @@ class ReplayMonitor:
     def _buffer_figures(self) -> dict[str, Any]:
         buffer, recording = self._buffer, self._recording
         recent, reuse = recording.recent, recording.reuse
-        new_rows, fresh = buffer.written - reuse.first_id, self._fresh.ratio()
+        new_rows, fresh = buffer.written - reuse.first_id, self._fresh.ratio(recording)
         return {
             "capacity": buffer.capacity,
             "fill": len(buffer),

@@ -29,6 +29,8 @@ class Recording:
 
     def __init__(self, buffer: TorchReplayBuffer, functions: dict[str, Probe] | None) -> None:
         self.buffer, self._functions = buffer, functions
+        #: How often it has begun again, after which earlier figures are of another buffer.
+        self.restarts = 0
         self._begin()
 
     def _begin(self, batches_a_row: float = 0.0) -> None:
@@ -62,6 +64,7 @@ class Recording:
 
     def on_reset(self) -> None:
         """Figures from before a `resize` or `clear` were those of another buffer."""
+        self.restarts += 1
         self._begin(self.batches / max(self.rows, 1))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -238,6 +241,7 @@ class Recording:
         components = self._probes.components if self._probes else {}
         return {
             "layout": self._layout(),
+            "restarts": self.restarts,
             "sampler": self._sampler(),
             "first_id": self.first_id,
             "first_batch_at": self.first_batch_at,
@@ -251,10 +255,12 @@ class Recording:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.flush()
+        self.restarts = state.get("restarts", 0)
         saved, layout = state["layout"], self._layout()
         is_resized = saved["capacity"] != layout["capacity"]
         has_other_sampler = state.get("sampler", self._sampler()) != self._sampler()
         if saved["rows written"] == layout["rows written"] and (is_resized or has_other_sampler):
+            self.restarts += 1
             self._begin(state["recent"]["count"] / max(self._written - state["first_id"], 1))
             return
         if saved != layout:

@@ -43,7 +43,8 @@ class Batch(dict[str, Any]):
             if (original := source.latest()) is not None and _share_a_tensor(self, original):
                 vars(self).update(vars(original), _lost=())
                 return
-            if source.fields <= self.keys() or source.fields >= self.keys():
+            # A rebuilt batch may have lost some fields and gained others.
+            if 2 * len(source.fields & self.keys()) > min(len(source.fields), len(self)):
                 self._lost = [*self._lost, *compress(("weights", "steps", "mask"), source.gives)]
 
     @cached_property

@@ -1,5 +1,6 @@
 """Hindsight experience replay (Andrychowicz et al., 2017), done on reading."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
@@ -16,6 +17,7 @@ from rbtorch.replay.reading.positions import Positions
 from rbtorch.replay.storage.intrinsics import bytes_of, copy_bytes
 from rbtorch.replay.storage.schema import Schema
 
+_BATCHES_CHECKED = 3
 STRATEGIES = ("future", "final", "episode")
 GoalFunction = Callable[[Any, Any, Any], Any]
 
@@ -72,6 +74,7 @@ class Relabeller:
         self._achieved, self._desired, self._next_desired, self._reward = _goal_leaves(schema)
         self._endings = schema.under("terminated") + schema.under("done")
         self._positions = Positions(episodes)
+        self._checks_left = _BATCHES_CHECKED
         #: The leaves that depend on the goal.
         self.changing = [self._desired, self._next_desired, self._reward]
         self.changing += self._endings if hindsight.compute_terminated else []
@@ -107,6 +110,9 @@ class Relabeller:
         def column(leaf: int) -> np.ndarray:
             return values[leaf].reshape(rows.size, *leaves[leaf].shape)
 
+        if self._checks_left:
+            self._check_rewards(ids, achieved, infos)
+
         def put(leaf: int, new: np.ndarray) -> None:
             if new.dtype != values[leaf].dtype:
                 new, lost = cast(new, values[leaf].dtype)
@@ -132,6 +138,20 @@ class Relabeller:
         put(self._next_desired, goals)
         shape = leaves[self._reward].shape
         put(self._reward, _apply(hindsight.compute_reward, achieved, goals, infos, shape))
+
+    def _check_rewards(self, ids: np.ndarray, achieved: np.ndarray, infos: list[Any]) -> None:
+        """For the real goals, `compute_reward` must give the rewards that were stored."""
+        self._checks_left -= 1
+        stored, goals = (self._storage.numbers(leaf, ids) for leaf in (self._reward, self._desired))
+        computed = _apply(self.hindsight.compute_reward, achieved, goals, infos, stored.shape[1:])
+        # Rounding of the stored goals may move a few rows across a threshold.
+        if np.isclose(computed.ravel(), stored.ravel(), rtol=0.02, atol=1e-3).mean() < 0.5:
+            self._checks_left = 0
+            warnings.warn(
+                "compute_reward does not give the stored rewards for the real goals, so relabelled "
+                "rows are rewarded differently: does a wrapper change the reward?",
+                stacklevel=2,
+            )
 
     def _infos(self, ids: np.ndarray) -> list[Any]:
         """Each row's field "info" if there is one, or else an empty dict."""

@@ -63,6 +63,10 @@ def _why_none(run: Run) -> Reading:
             return Reading(f"It is too early to tell {_QUESTION}.")
         return Reading(f"The run stopped before it could tell {_QUESTION}.")
     stats = run.summary["replay"][run.main_probe]
+    if not stats["batch_size"] and run.summary.get("updates"):
+        return Reading(
+            f"Every batch came from offline data, so this run does not tell {_QUESTION}."
+        )
     if not stats["batch_size"]:
         return Reading(
             f"No batch was drawn, so this run does not tell {_QUESTION}.",
@@ -75,6 +79,8 @@ def _noise(run: Run) -> tuple[str, str]:
     """What would lower the noise, and the overrides that try it."""
     gradient, share = run.last("replay/gradient/worth"), run.last("replay/gradient/data_noise")
     signal = f"That is for {run.main_probe}"
+    if run.config.get("offline", {}).get("data"):
+        signal += ", in the part of each batch that the run collected itself"
     opening = f"{signal}; to the critic's gradient it is worth {figure(gradient)}, and"
     if share is None:
         opening = f"{signal}, and"
@@ -95,7 +101,7 @@ def _noise(run: Run) -> tuple[str, str]:
         verdict = "would lower only the rest" if share < _MOST else "would gain little"
         smaller = f"batch_size={max(size // _STEP, 1)},{size}" if size > 1 else ""
         return (
-            f"{cause}: a larger capacity cannot help, since no row has been dropped yet, and a "
+            f"{cause}: a larger capacity cannot help while the buffer has room, and a "
             f"larger batch {verdict}.",
             larger if share < _MOST else smaller,
         )
@@ -115,7 +121,7 @@ def _more_data(run: Run) -> tuple[str, str]:
     if (window := run.last("replay/window")) and window < min(capacity, run.steps):
         floor = run.config["sampler"]["min_window"]
         return "a longer window", f"sampler.min_window={floor},{_STEP * round(window)}"
-    if capacity < run.steps:
+    if capacity < run.steps and run.last("replay/fill") == capacity:
         return "a larger capacity", f"buffer.capacity={capacity},{_STEP * capacity}"
     return "", ""
 

@@ -16,7 +16,7 @@ from rbtorch.theory import AgeDistribution, Draws
 
 _ROWS_BETWEEN_MOVES = 200
 #: Fresh rows are looked for among this many of the newest.
-_WATCHED = 1024
+_WATCHED = 8192
 _ROWS_COMPARED = 128
 _RATE, _SMOOTHING = 0.2, 0.1
 
@@ -72,8 +72,9 @@ class Adaptive(SlotSampler):
         if fill.written < self._moved_at + _ROWS_BETWEEN_MOVES:
             return
         # The newest rows' n-step windows are still short, and so are their errors.
-        stop = fill.written - ((buffer.n_step or 1) - 1) * buffer.num_envs
-        start = max(self._moved_at, fill.written - _WATCHED, fill.oldest)
+        lag = ((buffer.n_step or 1) - 1) * buffer.num_envs
+        stop = fill.written - lag
+        start = max(self._moved_at - lag, fill.written - _WATCHED, fill.oldest)
         self._moved_at, oldest = fill.written, fill.written - self.window
         new = np.arange(start, stop)
         fresh = new[self._drawn[new % _WATCHED] != new][-_ROWS_COMPARED:]

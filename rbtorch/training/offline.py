@@ -1,6 +1,8 @@
 """`offline.data`: recorded transitions that make up a share of each batch."""
 
 import hashlib
+import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,6 @@ from rbtorch.replay import TorchReplayBuffer
 from rbtorch.samplers import Prioritized, Uniform
 from rbtorch.training.config.build import buffer_options, instantiate
 from rbtorch.training.config.keys import Config
-
-_ROWS_IN_A_FINGERPRINT = 256
 
 
 class OfflineData:
@@ -45,24 +45,30 @@ class OfflineData:
     def get_state(self) -> dict[str, Any]:
         sampler = self.buffer.sampler
         return {
-            "fingerprint": self._fingerprint(),
+            "fingerprint": self._fingerprint,
             "rng": self.buffer.generator.bit_generator.state,
             "priorities": sampler.get_state() if isinstance(sampler, Prioritized) else None,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        if state["fingerprint"] != self._fingerprint():
+        if state["fingerprint"] != self._fingerprint:
             raise ValueError(f"offline.data={self._name} is not the data that the run began with")
         self.buffer.generator.bit_generator.state = state["rng"]
         if state["priorities"]:
             self.buffer.sampler.set_state(state["priorities"])
 
+    @cached_property
     def _fingerprint(self) -> str:
-        ids = np.linspace(0, len(self.buffer) - 1, _ROWS_IN_A_FINGERPRINT).astype(np.int64)
-        digest = hashlib.sha256(ids.tobytes())
-        for _, leaf in leaves(self.buffer.stored_rows(ids)[0]):
-            digest.update(leaf.tobytes())
+        digest, buffer = hashlib.sha256(), self.buffer
+        for ids in _pieces(buffer, np.arange(len(buffer))):
+            for _, leaf in leaves(buffer.stored_rows(ids)[0]):
+                digest.update(leaf.tobytes())
         return digest.hexdigest()
+
+
+def _pieces(buffer: TorchReplayBuffer, ids: np.ndarray) -> list[np.ndarray]:
+    row_bytes = sum(leaf.nbytes for _, leaf in leaves(buffer.stored_rows(ids[:1])[0]))
+    return [ids[piece] for piece in chunks(0, len(ids), row_bytes)]
 
 
 def _from_saved_buffer(path: Path, agent: Agent, options: dict[str, Any]) -> TorchReplayBuffer:
@@ -73,20 +79,28 @@ def _from_saved_buffer(path: Path, agent: Agent, options: dict[str, Any]) -> Tor
     buffer = TorchReplayBuffer(len(saved), **options)
     ids = np.arange(saved.written - len(saved), saved.written)
     envs = saved.filled_storage().links.envs(ids)
-    row_bytes = sum(leaf.nbytes for _, leaf in leaves(saved.stored_rows(ids[:1])[0]))
     for own in [ids] if envs is None else (ids[envs == env] for env in np.unique(envs)):
-        for piece in chunks(0, len(own), row_bytes):
+        for piece in _pieces(saved, own):
             try:
-                buffer.extend(**_as_transitions(saved.stored_rows(own[piece])[0], agent))
+                buffer.extend(**_as_transitions(saved.stored_rows(piece)[0], agent))
             except ValueError as error:
                 raise ValueError(f"offline.data={path} does not fit this run: {error}") from None
         buffer.truncate_episodes()
+    space = agent.action_space
+    if isinstance(space, spaces.Box) and max(space.high.max(), -space.low.min()) > 1.01:
+        some = np.linspace(0, len(buffer) - 1, 500).astype(np.int64)
+        if np.abs(buffer.stored_rows(some)[0]["action"]).max() <= 1:
+            warnings.warn(
+                f"the actions in {path} all lie in [-1, 1], but the space is {space}. "
+                "If Stable-Baselines3 stored them, they are scaled, and do not suit this run",
+                stacklevel=2,
+            )
     return buffer
 
 
 def _as_transitions(rows: dict[str, Any], agent: Agent) -> dict[str, Any]:
     if "terminated" not in rows and "done" in rows:
-        rows["terminated"] = rows["done"]
+        rows["terminated"] = np.where(rows.get("truncated", False), False, rows["done"])
     fields = {
         "obs": agent.observation_space,
         "action": agent.action_space,

@@ -207,7 +207,7 @@ def test_after_clear_it_follows_the_new_fields():
     monitor = ReplayMonitor(buffer)
     train(buffer, monitor, range(1100))
     buffer.clear()
-    assert "replay/obs/worth" not in monitor.metrics()
+    assert [key for key in monitor.metrics() if "worth" in key or "fresh" in key] == []
     buffer.extend(position=STREAM[:40, 0])
     buffer.sample(4)
     assert [name for name, stats in monitor.summary().items() if stats.worth > 0] == ["position"]

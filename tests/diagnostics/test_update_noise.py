@@ -170,3 +170,16 @@ def test_the_age_in_updates_is_that_of_a_count_kept_by_hand(every, burst):
                 np.mean([len(ages) - updates_before[i] for i in buffer.sample(32).ids.tolist()])
             )
     assert monitor.metrics()["replay/age_in_updates"] == approx(np.mean(ages[-256:]))
+
+
+@pytest.mark.parametrize("capacity", [200, 500])
+def test_a_buffer_of_few_episodes_does_not_vouch_for_the_gradients_worth(capacity):
+    for seed in range(5):
+        buffer = TorchReplayBuffer(capacity, seed=0)
+        monitor = ReplayMonitor(buffer)
+        episodes = ar1(seed, 200, 0.98, 10, 4).swapaxes(0, 1).reshape(-1, 4)
+        buffer.extend(obs=episodes, done=np.arange(2000) % 200 == 199)
+        buffer.sample(128)
+        monitor.measure_frozen(gradient=lambda batch: batch["obs"].mean(dim=0))
+        assert monitor.metrics()["replay/gradient/worth_low"] < 2
+        assert monitor.metrics()["replay/gradient/data_noise"] > 0.7

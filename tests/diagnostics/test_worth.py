@@ -169,3 +169,20 @@ def test_the_recollection_experiment_finds_the_truth_of_a_random_policy(monkeypa
     obs, ends = recollection.collect(task, seed=0)
     _, low, high = recollection.monitored(obs[0], ends[0], 1500)
     assert low <= recollection.true_worth(obs[1:], 256) <= high < 3 * low
+
+
+@pytest.mark.parametrize("rows", [20, 100])
+def test_rows_that_are_fewer_than_their_correlation_promise_nothing(rows):
+    results = [watch({"obs": ar1(seed, rows, PHI)}, 32) for seed in range(10)]
+    assert all(stats.worth_interval[0] <= ar1_batch_worth(PHI, rows, 20) for stats in results)
+
+
+def test_a_users_sampler_that_draws_neighbours_is_worth_as_little_as_they_are():
+    class Neighbours(samplers.Sampler):
+        def draw(self, fill, batch_size, rng):
+            return rng.integers(fill.size - batch_size) + np.arange(batch_size)
+
+    stream = drift(STEPS)[:, None] + ar1(0, STEPS, PHI, COMPONENTS)
+    means = np.lib.stride_tricks.sliding_window_view(stream, 32, axis=0).mean(axis=2)
+    stats = watch({"obs": stream}, 32, batches=200, sampler=Neighbours())
+    assert stats.worth == approx(stream.var() / means.var(), rel=0.2)

@@ -146,3 +146,10 @@ def test_gymnasium_frame_stacks_read_as_written(padding, episode_steps):
 def test_rows_that_cannot_be_deduplicated_are_refused(row, message):
     with pytest.raises(ValueError, match=message):
         TorchReplayBuffer(8, deduplicate=True, frame_stack=4).add(**row)
+
+
+@pytest.mark.parametrize("name", ["terminal", "dones", "terminations"])
+def test_an_end_flag_of_another_name_gets_a_warning(name):
+    row = {"obs": 0.0, "reward": 1.0, "next_obs": 1.0, "truncated": False, name: True}
+    with pytest.warns(UserWarning, match=f"neither stop at '{name}'"):
+        TorchReplayBuffer(10, n_step=3).add(**row)

@@ -88,3 +88,15 @@ def test_a_run_logs_its_window_and_learns_the_same_with_the_monitor_off_or_a_sto
         == lab.metrics("stopped")[-1]["replay/window"]
         < 200
     )
+
+
+def test_it_moves_with_many_environments_and_long_windows():
+    buffer = TorchReplayBuffer(
+        10**5, sampler=samplers.Adaptive(500), num_envs=128, n_step=5, seed=0
+    )
+    for step in range(100):
+        obs, flags = np.full(128, float(step)), np.zeros(128, bool)
+        buffer.add(obs=obs, next_obs=obs + 1, reward=obs, terminated=flags)
+        buffer.sampler.adapt(buffer, grows_with_age)
+        buffer.sample(16)
+    assert buffer.sampler.window < 3000

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from rbtorch import TorchReplayBuffer, samplers
+from rbtorch import Hindsight, TorchReplayBuffer, samplers
 from rbtorch.diagnostics import advise
 from rbtorch.training.config.keys import parse_config
 from rbtorch.training.loop import Trainer
@@ -153,3 +153,26 @@ def test_a_resumed_or_forked_run_may_change_its_capacity_and_sampler(lab):
     )
     assert (len(small), len(large), type(large.sampler)) == (16, 50, samplers.Recency)
     assert [lab.metrics(run)[-1]["replay/fill"] for run in "ab"] == [16, 50]
+
+
+def test_a_saved_done_is_no_termination_where_it_was_a_time_limit(lab):
+    saved_buffer("old.safetensors", done=[True, True], truncated=[True, False])
+    for batch in batches_of(lab, f"{CARTPOLE} offline.data=old.safetensors offline.share=1"):
+        assert batch["terminated"].tolist() == (batch["reward"] == 200).tolist()
+
+
+def test_actions_that_sb3_has_scaled_get_a_warning(lab):
+    obs = np.zeros((2, 3))
+    saved_buffer("old.safetensors", obs=obs, next_obs=obs, action=[[-1.0], [0.9]])
+    with pytest.warns(UserWarning, match="Stable-Baselines3 stored them"):
+        batches_of(lab, f"{PENDULUM} offline.data=old.safetensors", steps=1)
+
+
+def test_hindsight_warns_of_rewards_that_its_function_does_not_give():
+    buffer = TorchReplayBuffer(50, hindsight=Hindsight.from_env(env := Reach()), seed=0)
+    obs, _ = env.reset()
+    for _ in range(10):
+        next_obs, reward, *_ = env.step(np.float32([0.1]))
+        buffer.add(obs=obs, reward=10 * reward + 10, next_obs=(obs := next_obs), terminated=False)
+    with pytest.warns(UserWarning, match="does not give the stored rewards"):
+        buffer.sample(8)

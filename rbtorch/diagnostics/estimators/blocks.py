@@ -71,23 +71,25 @@ def cut(rows: Rows, length: int, *, by_episode: bool) -> Blocks:
 
 
 def outlasting_length(rows: Rows, values: np.ndarray) -> tuple[int, bool]:
-    """A length of block whose mean is nearly independent of the next one's, and True; or if there
-    are too few rows to find one, the longest that they allow, and False.
-    """
-    length = max(len(values) // _MOST_WITHOUT_EPISODES, 1)
-    squares = values * values
-    while 6 * FEWEST * length <= len(values):
+    """The length of block whose means are most nearly independent, and whether they nearly are."""
+    length = max(len(values) // _MOST_WITHOUT_EPISODES, _CORRELATION_TIMES)
+    longest = max(len(values) // (2 * FEWEST), 1)
+    squares, tried = values * values, [(1.0, longest)]
+    while length <= longest:
         blocks = cut(rows, length, by_episode=False)
         means = blocks.means(values)
         between = (1 - blocks.trend_noise) @ (means - blocks.trend @ means) ** 2
         within = (blocks.means(squares) - means**2).sum(axis=0)
-        share = between / np.maximum(between + within, np.finfo(float).tiny)
+        shares = between / np.maximum(between + within, np.finfo(float).tiny)
         # The slowest components count most, as they do in the noise.
-        if _CORRELATION_TIMES * share @ share <= share.sum():
+        share = shares @ shares / (shares.sum() or 1)
+        if _CORRELATION_TIMES * share <= 1:
             # Not this length itself, which is likelier to pass where chance made it look quiet.
-            return 2 * length, True
+            return min(2 * length, max(longest // 2, length)), True
+        tried.append((share, length))
         length *= 2
-    return length, False
+    share, length = min(tried)
+    return length, bool(_CORRELATION_TIMES * share <= 1.5)
 
 
 @kernel()

@@ -20,7 +20,7 @@ _WANTED_BLOCKS = 20
 _MOST_PLACES = 16
 # How far the data noise may be off beyond chance, as a factor: a drift as quick as a block counts
 # as noise, and a correlation longer than a block is missed.
-_TOO_HIGH, _TOO_LOW, _FAR_TOO_LOW = 1.5, 1.2, 3
+_TOO_HIGH, _TOO_LOW = 1.5, 1.2
 # The same for rows from before the buffer's, which earlier policies collected.
 _BORROWED = 1.3
 # Neighbours share their trends, which makes the sum of their noise this many times less certain.
@@ -37,6 +37,8 @@ class Law(NamedTuple):
     noise_weights: np.ndarray
     #: Whether the shares belong to these very rows, as priorities do, rather than to their ages.
     follows_data: bool = False
+    #: Whether the draws are only assumed to be independent.
+    is_assumed: bool = False
 
 
 class Noise(NamedTuple):
@@ -98,8 +100,8 @@ def batch_noise(values: np.ndarray, rows: Rows, law: Law) -> Noise:
     noise = data_noise(parts @ (scales * (data > 0)), used)
     if len(places) > 1:
         noise = Estimate(noise.value, noise.low / _BORROWED, min(noise.high * _BORROWED, 1))
-    if not is_long_enough:
-        noise = noise._replace(high=min(_FAR_TOO_LOW * noise.high, 1))
+    if not is_long_enough:  # The correlation may outlast all the rows.
+        noise = noise._replace(high=1.0)
     # `Noise` takes the sampling noise as it would be with no data noise.
     return Noise(max(sampling @ scales, 0) / max(1 - noise.value, 1e-9), noise)
 

@@ -1,5 +1,8 @@
 """n-step returns within episodes."""
 
+import re
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,6 +11,8 @@ from rbtorch._jit import kernel
 from rbtorch.replay.reading.episodes import end_flags
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
+
+_OTHER_END_FLAGS = re.compile(r"(is_)?(terminals?|terminations?|terminate|term|dones|last)", re.I)
 
 
 class NStep:
@@ -28,6 +33,13 @@ class NStep:
         for leaf in (schema.leaves[index] for index in self._rewards):
             if "float" not in leaf.dtype_name:
                 raise ValueError(f"n_step needs {leaf.name!r} as floats, not {leaf.dtype_name}")
+        if not {"terminated", "done"} & set(schema.structure):
+            for name in filter(_OTHER_END_FLAGS.fullmatch, map(str, schema.structure)):
+                warnings.warn(
+                    f"n-step windows neither stop at {name!r} nor take it from their last step: "
+                    "if it marks the end of an episode, call it 'terminated'",
+                    stacklevel=2,
+                )
         self.length = length
         self._discounts = gamma ** np.arange(length + 1)
         self._from_last_row = tuple({*self._flags, *ahead})
