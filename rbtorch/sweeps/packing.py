@@ -11,7 +11,7 @@ from rbtorch.training.config.keys import Config
 from rbtorch.training.messages import one_line
 
 if TYPE_CHECKING:
-    from rbtorch.training.pack_rules import Kind
+    from rbtorch.training.packs.rules import Kind
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Packer:
         # These load torch, which a sweep without packs leaves to its workers.
         from rbtorch.training.config.allowed_targets import make_importable
         from rbtorch.training.config.build import make_agent, make_env
-        from rbtorch.training.pack_rules import agents_kind, runs_kind
+        from rbtorch.training.packs.rules import agents_kind, runs_kind
         from rbtorch.training.random_streams import GlobalStreams
 
         setting = repr([config.agent, config.env])
@@ -67,7 +67,7 @@ class Packer:
 
     def _explain_groups(self, kinds: list["Kind"]) -> None:
         if len(kinds) > 1:
-            from rbtorch.training.pack_rules import first_difference
+            from rbtorch.training.packs.rules import first_difference
 
             names = dict.fromkeys(first_difference(kinds[0], other) for other in kinds[1:])
             self._say(f"they differ in {', '.join(names)}", "Some jobs run in separate packs")

@@ -14,7 +14,7 @@ from rbtorch.envs import ContinuingTask
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.training.config.build import make_env
 from rbtorch.training.config.keys import EnvConfig
-from rbtorch.training.resumable_env import ResumableEnv
+from rbtorch.training.environments.resumable import ResumableEnv
 
 _with_env_axis, _without_env_axis = itemgetter(None), itemgetter(0)
 

@@ -49,7 +49,9 @@ def train_together(requests: Sequence[Request]) -> None:
             except Exception as error:
                 request.on_error(error)
     if waiting:
-        from rbtorch.training.pack import run_pack  # Loads torch, so only once there is work.
+        from rbtorch.training.packs.members import (
+            run_pack,  # Loads torch, so only once there is work.
+        )
 
         run_pack(waiting)
 

@@ -19,10 +19,10 @@ from rbtorch._gym import layers
 from rbtorch._run_files import FORMAT_VERSION
 from rbtorch.agents import Agent
 from rbtorch.envs import FiniteMDP
-from rbtorch.training.checked_env import CheckedEnv
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import Seeds, bare_finite_mdp, make_agent, make_env
 from rbtorch.training.config.keys import Config
+from rbtorch.training.environments.checked import CheckedEnv
 from rbtorch.training.playing import can_play_side_by_side, play
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.run_folder import RunFolder

@@ -7,8 +7,8 @@ import numpy as np
 
 from rbtorch._gym import layers
 from rbtorch.agents import Agent
-from rbtorch.agents.pack_rules import ALGORITHMS, overrides
-from rbtorch.training.checked_env import CheckedEnv
+from rbtorch.agents.packed.rules import ALGORITHMS, overrides
+from rbtorch.training.environments.checked import CheckedEnv
 
 #: Simulators that are cheap to make, and whose game follows from its seed and actions alone.
 _FORGETFUL = (

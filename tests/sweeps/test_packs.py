@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file
 
-from rbtorch.agents.pack import AgentPack
+from rbtorch.agents.packed.pack import AgentPack
 from rbtorch.sweeps import dispatch
 from rbtorch.training import evaluate
 from rbtorch.training.config.keys import parse_config
 from rbtorch.training.entry_point import train_together
 from rbtorch.training.lifecycle import Run
-from rbtorch.training.lockstep import Lockstep
 from rbtorch.training.loop import Trainer
+from rbtorch.training.packs.lockstep import Lockstep
 from rbtorch.training.request import Request
 from rbtorch.training.run_folder import RunFolder
 

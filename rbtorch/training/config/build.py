@@ -15,9 +15,9 @@ from rbtorch import _gym
 from rbtorch.agents import Agent
 from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import Hindsight, TorchReplayBuffer
-from rbtorch.training.checked_env import CastGuard
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
-from rbtorch.training.task import Task, is_atari, keeps_its_world
+from rbtorch.training.environments.checked import CastGuard
+from rbtorch.training.environments.task import Task, is_atari, keeps_its_world
 
 #: Wrappers of Gymnasium and SB3 that cast what they are given to the dtype of its space.
 _CASTING_WRAPPERS = (

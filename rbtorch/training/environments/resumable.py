@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from rbtorch.training.checked_env import CheckedEnv
 from rbtorch.training.config.build import bare_finite_mdp
-from rbtorch.training.env_memory import EnvMemory
+from rbtorch.training.environments.attributes import EnvMemory
+from rbtorch.training.environments.checked import CheckedEnv
 from rbtorch.training.random_streams import GlobalStreams
 
 #: A game longer than this is not replayed on resuming, so that its record stays small.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rbtorch.agents.pack import AgentPack
+from rbtorch.agents.packed.pack import AgentPack
 from rbtorch.training.loop import Trainer, timing
 from rbtorch.training.random_streams import GlobalStreams
 

@@ -11,8 +11,8 @@ from gymnasium.vector.utils import batch_space
 
 from rbtorch._trees import as_array
 from rbtorch.agents.base import Agent
-from rbtorch.agents.pack_rules import ALGORITHMS, Unpackable, pack_key
-from rbtorch.agents.pack_stack import Stack
+from rbtorch.agents.packed.rules import ALGORITHMS, Unpackable, pack_key
+from rbtorch.agents.packed.stack import Stack
 from rbtorch.agents.parts.bounds import safe_to_sample
 from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch

@@ -10,18 +10,18 @@ from torch import Tensor, nn
 
 from rbtorch._trees import join_rows
 from rbtorch.agents.deep_base import DeepAgent
-from rbtorch.agents.pack_rules import shared_settings
-from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.inputs import per_row
-from rbtorch.agents.parts.networks import dense_parts
-from rbtorch.agents.parts.optimiser import Optimiser, Target
-from rbtorch.agents.parts.stacked import (
+from rbtorch.agents.packed.rules import shared_settings
+from rbtorch.agents.packed.stacked_parts import (
     Block,
     StackedNetwork,
     StackedOptimiser,
     StackedTarget,
     Turn,
 )
+from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.inputs import per_row
+from rbtorch.agents.parts.networks import dense_parts
+from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
 #: "td_error" is a tensor. The scalars are floats, which cost less to hand out.

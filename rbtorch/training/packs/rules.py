@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 
 from rbtorch.agents import Agent
-from rbtorch.agents.pack_rules import pack_key
-from rbtorch.agents.pack_trial import why_not_packed
+from rbtorch.agents.packed.rules import pack_key
+from rbtorch.agents.packed.trial import why_not_packed
 from rbtorch.training.config.keys import Config
 
 #: Names and values that are equal in runs that can share a pack, or why a run must stay alone.

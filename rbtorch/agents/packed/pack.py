@@ -10,9 +10,9 @@ import numpy as np
 from rbtorch._checks import whole_number
 from rbtorch._trees import row_count
 from rbtorch.agents.base import Agent
-from rbtorch.agents.pack_rules import Unpackable, overrides, why_apart
-from rbtorch.agents.pack_stack import Metrics, Stack
-from rbtorch.agents.pack_trial import why_not_packed
+from rbtorch.agents.packed.rules import Unpackable, overrides, why_apart
+from rbtorch.agents.packed.stack import Metrics, Stack
+from rbtorch.agents.packed.trial import why_not_packed
 from rbtorch.replay import Batch
 
 Collected = tuple[Any, dict[str, np.ndarray]]

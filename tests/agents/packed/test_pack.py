@@ -14,9 +14,9 @@ from torch.testing import assert_close
 
 from rbtorch import TorchReplayBuffer
 from rbtorch.agents import CNN, DQN, MLP, SAC, TD3, LinearActorCritic, NeuralActorCritic
-from rbtorch.agents.pack import AgentPack
-from rbtorch.agents.pack_rules import pack_key, why_apart
-from rbtorch.agents.pack_trial import why_not_packed
+from rbtorch.agents.packed.pack import AgentPack
+from rbtorch.agents.packed.rules import pack_key, why_apart
+from rbtorch.agents.packed.trial import why_not_packed
 
 VECTOR, CHOICE = spaces.Box(-1, 1, (3,)), spaces.Discrete(5, start=2)
 FORCE = spaces.Box(0, 5, (5,))

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from rbtorch._casts import in_space
 from rbtorch._gym import layers, scalar
-from rbtorch.training.task import Task
+from rbtorch.training.environments.task import Task
 
 
 class CheckedEnv(gym.Wrapper):

@@ -17,7 +17,7 @@ from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
 from rbtorch._gym import layers
-from rbtorch.training.plain_values import NotPlainError, freeze, thaw
+from rbtorch.training.environments.plain_values import NotPlainError, freeze, thaw
 
 #: A seeded reset renews all that matters in the classes of these modules.
 _FORGETFUL_MODULES = (

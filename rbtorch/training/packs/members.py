@@ -8,9 +8,9 @@ import torch
 
 from rbtorch.training.interrupts import DeferredSignals
 from rbtorch.training.lifecycle import Run, open_run
-from rbtorch.training.lockstep import Lockstep, SharedStreamError
 from rbtorch.training.messages import RunLog
-from rbtorch.training.pack_rules import Kind, agents_kind, first_difference, runs_kind
+from rbtorch.training.packs.lockstep import Lockstep, SharedStreamError
+from rbtorch.training.packs.rules import Kind, agents_kind, first_difference, runs_kind
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.request import Request
 

@@ -1,0 +1,1 @@
+"""Several agents of one algorithm, computed with one set of torch calls."""

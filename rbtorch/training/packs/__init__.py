@@ -1,0 +1,1 @@
+"""Several runs in one process. A lone run is a pack of one."""
