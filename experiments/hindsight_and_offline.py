@@ -21,14 +21,15 @@ from rbtorch.report.sweep_reader import read_sweep
 from rbtorch.training import train
 
 FOLDER = Path("outputs/hindsight_and_offline")
+EXAMPLE = Path(__file__).parents[1] / "examples" / "offline"
 QUIET = "wandb.mode=disabled report=false checkpoint_every=0 monitor.enabled=false"
 DATASET, GOOD_RETURN = "pendulum/teacher-v0", -200
 
 
 def compare(name: str, overrides: str, seeds: list[int], measure: Callable[[Run], float]) -> None:
     where = FOLDER / f"{name}-{seeds[0]}"
-    command = f"train -m {overrides} {QUIET} seed={','.join(map(str, seeds))} pack=10"
-    if cli.main([*command.split(), f"hydra.sweep.dir='{where}'"]):
+    command = f"train -m {overrides} {QUIET} seed={','.join(map(str, seeds))}"
+    if cli.main([*command.split(), "--config-dir", str(EXAMPLE), f"hydra.sweep.dir='{where}'"]):
         raise SystemExit(1)
     for setting in read_sweep(where).settings:
         values = [measure(run) for run in setting.runs]
@@ -48,7 +49,7 @@ def record_dataset() -> None:
     os.environ["MINARI_DATASETS_PATH"] = str(datasets := (FOLDER / "datasets").resolve())
     if not (datasets / DATASET).exists():
         train(f"experiment=sac_pendulum seed=100 eval.every=0 {QUIET}", folder=FOLDER / "teacher")
-        recorder = Path(__file__).parents[1] / "examples" / "record_minari.py"
+        recorder = EXAMPLE / "record_minari.py"
         subprocess.run([sys.executable, recorder, FOLDER / "teacher", DATASET], check=True)
 
 
@@ -57,10 +58,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("which", choices=["hindsight", "offline"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(10, 15)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(20, 25)))
     args = parser.parse_args()
     if args.which == "hindsight":
-        overrides = "experiment=dqn_bit_flipping buffer.hindsight=future,null eval.every=0"
+        overrides = "experiment=dqn_bit_flipping buffer.hindsight=future,null eval.every=0 pack=10"
         compare(args.which, overrides, args.seeds, success_rate)
     else:
         record_dataset()

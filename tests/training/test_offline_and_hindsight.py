@@ -11,13 +11,14 @@ import torch
 
 from rbtorch import Hindsight, TorchReplayBuffer, samplers
 from rbtorch.diagnostics import advise
+from rbtorch.training import load_config, train
 from rbtorch.training.config.keys import parse_config
 from rbtorch.training.loop import Trainer
 
 TINY = "agent.network.hidden=[8] batch_size=8 warmup=20"
 PENDULUM = f"agent=sac env=gym env.id=Pendulum-v1 {TINY}"
 CARTPOLE = f"agent=dqn env=gym env.id=CartPole-v1 {TINY}"
-RECORDER = Path(__file__).parents[2] / "examples" / "record_minari.py"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "offline"
 
 
 class Reach(gym.Env):
@@ -94,7 +95,7 @@ def test_a_recorded_minari_dataset_trains_resumes_exactly_and_gives_advice(lab, 
     lab.train("teacher", f"{PENDULUM} steps=22")
     for name, episodes in (("a-v0", "2"), ("b-v0", "1")):
         monkeypatch.setattr(sys, "argv", ["", "teacher", name, "--episodes", episodes])
-        runpy.run_path(str(RECORDER))
+        runpy.run_path(str(EXAMPLE / "record_minari.py"))
     settings = f"{PENDULUM} offline.data=a-v0 sampler=prioritized monitor.enabled=true"
     lab.train("whole", f"{settings} steps=50")
     lab.train("stopped", f"{settings} steps=33")
@@ -104,6 +105,8 @@ def test_a_recorded_minari_dataset_trains_resumes_exactly_and_gives_advice(lab, 
     assert lab.weights("stopped") == lab.weights("whole")
     with pytest.raises(ValueError, match="does not fit"):
         lab.train("other", f"{CARTPOLE} offline.data=a-v0")
+    example = f"experiment=sac_offline_pendulum offline.data=a-v0 steps=129 {lab.quiet}"
+    assert train(load_config(example, config_dir=EXAMPLE), folder="example")["updates"] == 16
     assert advise("a-v0").steps == advise("datasets/a-v0").steps == 400
 
 

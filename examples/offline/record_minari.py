@@ -1,8 +1,8 @@
 """Record a trained run's policy as a local Minari dataset, for `offline.data`.
 
     rbtorch train experiment=sac_pendulum hydra.run.dir=teacher
-    python examples/record_minari.py teacher pendulum/teacher-v0
-    rbtorch train experiment=sac_pendulum offline.data=pendulum/teacher-v0
+    python examples/offline/record_minari.py teacher pendulum/teacher-v0
+    rbtorch train --config-dir examples/offline experiment=sac_offline_pendulum
 
 It needs pip install ".[minari]".
 """
