@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import struct
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,15 @@ class Lab:
         return child.exitcode
 
     def wandb_records(self, path):
+        """W&B's service may still be writing when `finish` returns. A killed run has no exit."""
+        for _ in range(100):
+            records = self._read_wandb_file(path)
+            if any(record.HasField("exit") for record in records):
+                break
+            time.sleep(0.05)
+        return records
+
+    def _read_wandb_file(self, path):
         """The protobuf records of a .wandb file, which is a LevelDB log in blocks of 32 KiB."""
         from wandb.proto.wandb_internal_pb2 import Record
 

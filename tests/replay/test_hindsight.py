@@ -6,6 +6,9 @@ from scipy import stats
 
 from rbtorch import Hindsight, TorchReplayBuffer
 
+# The stored rewards here mark their rows, and are not those of any goal.
+pytestmark = pytest.mark.filterwarnings("ignore:compute_reward does not give")
+
 
 def distance(achieved, goal, info):
     return -np.abs(achieved - goal).sum(axis=-1)
