@@ -22,7 +22,7 @@ from typing import NamedTuple
 WARMUP = 1000
 CAPACITY = 100_000
 # What a run of 50,000 steps does by default.
-LOG_EVERY, FROZEN_EVERY = 500, 5000
+LOG_EVERY, FROZEN_EVERY = 500, 6400
 
 
 class Case(NamedTuple):
@@ -65,8 +65,8 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
     def train(steps: int) -> None:
         until = trainer.step + steps
         while trainer.step < until:
-            next_log = (trainer.step // LOG_EVERY + 1) * LOG_EVERY
-            trainer.advance(min(until, next_log), should_stop=lambda: False)
+            stops = ((trainer.step // every + 1) * every for every in (LOG_EVERY, FROZEN_EVERY))
+            trainer.advance(min(until, *stops), should_stop=lambda: False)
             if trainer.monitor is not None and trainer.step % FROZEN_EVERY == 0:
                 trainer.monitor.measure_frozen(
                     td_error=agent.td_error,
@@ -168,8 +168,8 @@ def monitor_share() -> None:
     case = CASES["dqn64"]._replace(steps_a_turn=50)
     shares = []
     # Two processes that do the same work can differ by a few percent, so take several pairs.
-    for _ in range(6):
-        on, off = race(case, ["rbtorch", "rbtorch, no monitor"], 200, FROZEN_EVERY).values()
+    for _ in range(5):
+        on, off = race(case, ["rbtorch", "rbtorch, no monitor"], 256, FROZEN_EVERY).values()
         shares.append(100 * (1 - sum(off) / sum(on)))
     error = statistics.stdev(shares) / len(shares) ** 0.5
     print(f"\nThe monitor takes {statistics.mean(shares):.1f}% ± {error:.1f} of DQN's step time.")

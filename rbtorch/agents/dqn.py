@@ -28,10 +28,7 @@ def q_learning_loss(
 ) -> tuple[Tensor, Tensor]:
     """The weighted mean of δ²/2, which turns linear beyond `huber`, and each row's δ."""
     target = torch.addcmul(reward, discount, next_value)
-    if huber is None:
-        losses = 0.5 * (target - q).square()
-    else:
-        losses = torch.nn.functional.huber_loss(q, target, reduction="none", delta=huber)
+    losses = 0.5 * (target - q).square() if huber is None else speed.huber_losses(q, target, huber)
     return weighted_sum(weights / weights.shape[-1], losses), target - q.detach()
 
 

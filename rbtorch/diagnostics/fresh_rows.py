@@ -10,7 +10,7 @@ from rbtorch.diagnostics.estimators.intervals import Estimate, margin
 from rbtorch.diagnostics.recording import Recording
 
 # One look may find few fresh rows, so the ratio pools the looks of this many latest updates.
-_POOLED_UPDATES, _KEPT_LOOKS = 3000, 64
+_POOLED_UPDATES, _KEPT_LOOKS = 4000, 64
 _NEWEST_ROWS, _LATEST_DRAWS = 8192, 4096
 _PARTS_OF_A_LONE_LOOK = 4
 

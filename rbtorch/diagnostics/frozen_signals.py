@@ -19,7 +19,7 @@ from rbtorch.replay import Batch
 Signal = Callable[[Batch], torch.Tensor | None]
 
 _TD_ROWS = 8192
-_ROWS_AT_ONCE = 512
+_FEWEST_ROWS_AT_ONCE = 512
 _AGE_BANDS, _ROWS_A_BAND = 8, 128
 _GRADIENTS = 9
 _MIN_SHARE_STILL_STORED = 0.75
@@ -51,9 +51,9 @@ def td_figures(recording: Recording, td_error: Signal | None, weights: np.ndarra
 
 def td_errors(recording: Recording, td_error: Signal | None, ids: np.ndarray) -> np.ndarray | None:
     """The TD error of each of these rows, unless there is none to be had."""
-    errors = []
-    for start in range(0, len(ids), _ROWS_AT_ONCE):
-        some = ids[start : start + _ROWS_AT_ONCE]
+    errors, at_once = [], max(recording.block_rows, _FEWEST_ROWS_AT_ONCE)
+    for start in range(0, len(ids), at_once):
+        some = ids[start : start + at_once]
         values = td_error(recording.buffer.get(some)) if td_error else None
         if values is None:
             return None

@@ -69,7 +69,8 @@ class TheoryCheck:
                 if self.inputs.count < len(buffer):
                     oldest = series.end - len(buffer)
                     self._stored = Window(series, series.segments_until(oldest + 1) - 1)
-                    self.predicted = self._widened(self._stored, weights)
+                    if self._is_steady:  # Otherwise it is not trusted, however wide.
+                        self.predicted = self._widened(self._stored, weights)
         self.stats = self._stats()
 
     @property

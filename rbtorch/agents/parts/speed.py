@@ -153,6 +153,13 @@ def grad(loss: Tensor, wrt: list[Tensor], one: Tensor) -> Sequence[Tensor | None
     return engine.run_backward((loss,), (one,), False, False, tuple(wrt), True, False)
 
 
+def huber_losses(values: Tensor, targets: Tensor, delta: float) -> Tensor:
+    """`huber_loss` of each row, without the wrapper's broadcasting, which is most of its cost."""
+    if values.shape != targets.shape or torch.compiler.is_compiling():
+        return nn.functional.huber_loss(values, targets, reduction="none", delta=delta)
+    return torch._C._nn.huber_loss(values, targets, 0, delta)
+
+
 def norm(tensors: list[Tensor]) -> float:
     norms = torch._foreach_norm(tensors)
     numbers = map(Tensor.item, norms) if norms[0].is_cpu else torch.stack(norms).tolist()

@@ -62,7 +62,7 @@ class Noise(NamedTuple):
 def batch_noise(values: np.ndarray, rows: Rows, law: Law) -> Noise:
     """For a signal [rows, components], which may reach back further than the law does."""
     count, stored = len(values), len(law.shares)
-    if count < 2 or not np.isfinite(values).all():
+    if count < 2 or not 0 < np.ptp(values) < np.inf:
         return Noise()
     values = values - values[-stored:].mean(axis=0, dtype=float)
     by_episode = cutting.has_episodes(rows)
