@@ -117,7 +117,7 @@ def serve(name: str, case: Case, pipe: Connection) -> None:
         pipe.send(time.process_time() - started)
 
 
-def race(case: Case, names: list[str], turns: int, untimed: int = WARMUP) -> dict[str, list[float]]:
+def race(case: Case, names: list[str], turns: int) -> dict[str, list[float]]:
     """Each contender's seconds in each turn."""
     context = multiprocessing.get_context("spawn")
     pipes, workers = {}, []
@@ -126,7 +126,7 @@ def race(case: Case, names: list[str], turns: int, untimed: int = WARMUP) -> dic
         workers.append(context.Process(target=serve, args=(name, case, far_end)))
         workers[-1].start()
         far_end.close()  # so that a worker's crash ends our wait
-        pipes[name].send(untimed + case.steps_a_turn)
+        pipes[name].send(WARMUP + case.steps_a_turn)
     for pipe in pipes.values():
         pipe.recv()
     seconds: dict[str, list[float]] = {name: [] for name in names}
@@ -163,17 +163,25 @@ def print_row(cells: list[str]) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def monitor_share() -> None:
-    # Short turns, so that both see the same machine. Sums, because the monitor works in blocks.
-    case = CASES["dqn64"]._replace(steps_a_turn=50)
+def monitor_share(pairs: int = 4) -> None:
+    """Both runs share a process, since two processes can differ by more than the monitor costs."""
     shares = []
-    # Two processes that do the same work can differ by a few percent, so take several pairs.
-    for _ in range(5):
-        on, off = race(case, ["rbtorch", "rbtorch, no monitor"], 256, FROZEN_EVERY).values()
-        shares.append(100 * (1 - sum(off) / sum(on)))
+    for pair in range(pairs):
+        names = ["rbtorch", "rbtorch, no monitor"][:: -1 if pair % 2 else 1]
+        runs = {name: start_ours(CASES["dqn64"], OURS[name]) for name in names}
+        seconds = dict.fromkeys(names, 0.0)
+        for train in runs.values():
+            train(WARMUP + 50 if pair else FROZEN_EVERY)  # The first also loads the compiled code.
+        # Short turns, so that both see the same machine. Sums, because the monitor works in blocks.
+        for turn in range(2 * FROZEN_EVERY // 50):
+            for name in names if turn % 2 else reversed(names):
+                started = time.process_time()
+                runs[name](50)
+                seconds[name] += time.process_time() - started
+        shares.append(100 * (1 - seconds["rbtorch, no monitor"] / seconds["rbtorch"]))
     error = statistics.stdev(shares) / len(shares) ** 0.5
     print(f"\nThe monitor takes {statistics.mean(shares):.1f}% ± {error:.1f} of DQN's step time.")
-    print("In each pair of processes:", ", ".join(f"{share:.1f}%" for share in shares))
+    print("In each pair of runs:", ", ".join(f"{share:.1f}%" for share in shares))
 
 
 def monitor_share_of_large_sac() -> None:
