@@ -157,7 +157,8 @@ def huber_losses(values: Tensor, targets: Tensor, delta: float) -> Tensor:
     """`huber_loss` of each row, without the wrapper's broadcasting, which is most of its cost."""
     if values.shape != targets.shape or torch.compiler.is_compiling():
         return nn.functional.huber_loss(values, targets, reduction="none", delta=delta)
-    return torch._C._nn.huber_loss(values, targets, 0, delta)
+    unreduced: Any = 0  # The kernel takes a number, though its stub says text.
+    return torch._C._nn.huber_loss(values, targets, unreduced, delta)
 
 
 def norm(tensors: list[Tensor]) -> float:
