@@ -1,5 +1,5 @@
 # @package _global_
 defaults: [dqn, _self_]
 env: {id: LunarLander-v3}
-agent: {epsilon_steps: 15_000}
-steps: 80_000
+agent: {epsilon_steps: 10_000}
+steps: 60_000
