@@ -23,6 +23,8 @@ env:
   autoreset_mode: same_step
   continuing: false
   reset_cost: 100.0
+  normalize: false
+  parallel: false
 
 buffer:
   capacity: 100_000
@@ -47,6 +49,7 @@ eval:
   every: auto
   episodes: 20
   max_steps: 30_000
+  wrappers: null
 
 monitor:
   enabled: true
@@ -59,10 +62,12 @@ wandb:
   group: null
   name: null
 
+tensorboard: false
 log_every: auto
 checkpoint_every: auto
 report: true
 pack: 1
+init_from: null
 resume: null
 import_paths: []
 

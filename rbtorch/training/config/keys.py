@@ -33,11 +33,13 @@ _FREE_ON_RESUME = (
     "device",
     "threads",
     "compiled",
+    "env.parallel",
     "buffer.memmap_dir",
     "buffer.storage_device",
     "eval.*",
     "monitor.frozen_every",
     "wandb.*",
+    "tensorboard",
     "log_every",
     "checkpoint_every",
     "report",
@@ -48,7 +50,12 @@ _FREE_ON_RESUME = (
 #: Keys that change what is learnt, and may differ all the same if `resume=` asks for it.
 CHANGEABLE_ON_RESUME = ("buffer.capacity", "sampler.", "offline.data", "offline.share")
 #: Keys that count only while their feature is on, so that older sweeps keep their folders' names.
-_FEATURES = {"buffer.hindsight": "buffer.hindsight", "offline.data": "offline."}
+_FEATURES = {
+    "buffer.hindsight": "buffer.hindsight",
+    "offline.data": "offline.",
+    "env.normalize": "env.normalize",
+    "init_from": "init_from",
+}
 #: Sections whose keys depend on the class that is chosen.
 _OPEN = ("agent.", "sampler.")
 
@@ -74,6 +81,12 @@ def _wandb_mode(value: Any) -> Any:
 
 def _strategy(value: Any) -> Any:
     return {True: "future", False: None}[value] if isinstance(value, bool) else value
+
+
+def _what_to_normalize(value: Any) -> Any:
+    if not isinstance(value, bool) and value not in ("observations", "rewards"):
+        raise ValueError(f"must be true, false, observations or rewards, not {value!r}")
+    return value
 
 
 def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
@@ -110,6 +123,10 @@ class EnvConfig(_Section):
     autoreset_mode: Literal["next_step", "same_step", "disabled"]
     continuing: bool
     reset_cost: float = Field(allow_inf_nan=False)
+    normalize: Annotated[
+        bool | Literal["observations", "rewards"], BeforeValidator(_what_to_normalize)
+    ] = False
+    parallel: bool = False
 
 
 class BufferConfig(_Section):
@@ -134,6 +151,7 @@ class EvalConfig(_Section):
     every: Interval
     episodes: NonNegative
     max_steps: Positive
+    wrappers: list[Target] | None = None
 
 
 class MonitorConfig(_Section):
@@ -169,10 +187,12 @@ class Config(_Section):
     eval: EvalConfig
     monitor: MonitorConfig
     wandb: WandbConfig
+    tensorboard: bool = False
     log_every: Interval
     checkpoint_every: Interval
     report: bool
     pack: Positive = 1
+    init_from: str | None = None
     resume: str | None
     import_paths: list[str]
 
@@ -267,7 +287,7 @@ def experiment_settings(config: Config) -> dict[str, Any]:
 
 def settings_that_matter(tree: Mapping[str, Any]) -> dict[str, Any]:
     settings = flatten(tree)
-    unused = tuple(keys for switch, keys in _FEATURES.items() if settings.get(switch) is None)
+    unused = tuple(keys for switch, keys in _FEATURES.items() if not settings.get(switch))
     return {
         key: value
         for key, value in settings.items()
