@@ -4,7 +4,9 @@ from rbtorch.agents.base import Agent
 from rbtorch.agents.dqn import DQN
 from rbtorch.agents.linear_ac import LinearActorCritic
 from rbtorch.agents.neural_ac import NeuralActorCritic
-from rbtorch.agents.parts.networks import CNN, MLP, Encoder
+from rbtorch.agents.parts.convolutions import CNN
+from rbtorch.agents.parts.encoder import Encoder
+from rbtorch.agents.parts.networks import MLP
 from rbtorch.agents.parts.step_sizes import StepSize
 from rbtorch.agents.sac import SAC
 from rbtorch.agents.td3 import TD3

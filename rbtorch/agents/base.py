@@ -65,6 +65,16 @@ class Agent(Placed):
         out: Any = create_empty_array(self.action_space, len(actions))
         return concatenate(self.action_space, actions, out), {}
 
+    def greedy(self, obs: Any) -> Tensor:
+        """What `act` gives after `eval()`, for a batch of tensors in the observations' structure.
+
+        It is tensor arithmetic alone, so `torch.export` takes it, with any size of batch.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no greedy(obs), its evaluation action in tensor arithmetic "
+            "alone: define that method to export its policy"
+        )
+
     def random_action(self) -> Any:
         space = safe_to_sample(self.action_space)
         space.seed(int(self.rng.integers(2**63)))

@@ -75,6 +75,10 @@ class DeepAgent(speed.QuickCounters, Agent):
         """What the networks say of each row. A pack asks once for all its members."""
         raise NotImplementedError
 
+    def _best(self, obs: Any) -> Tensor:
+        """What `choose` gives after `eval()`, in tensor arithmetic alone."""
+        raise NotImplementedError
+
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The critic's loss and each row's TD error, without drawing a random number."""
         raise NotImplementedError
@@ -124,6 +128,20 @@ class DeepAgent(speed.QuickCounters, Agent):
         if self.training:
             self.steps += 1
         return self.actions.to_env(chosen)[0]
+
+    def greedy(self, obs: Any) -> Tensor:
+        if self._acts_unlike_best():
+            return super().greedy(obs)
+        return self.actions.tensor_to_env(self._best(obs))
+
+    def _acts_unlike_best(self) -> bool:
+        """Whether a subclass has its own way of acting, of which `_best` knows nothing."""
+        for kind in type(self).__mro__:
+            if vars(kind).keys() & {"greedy", "_best"}:
+                return kind is DeepAgent
+            if vars(kind).keys() & {"act", "choose"}:
+                break
+        return True
 
     def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
         self.steps = step

@@ -113,6 +113,9 @@ class DQN(DeepAgent):
     def _proposals(self, obs: Any) -> tuple[np.ndarray]:
         return (as_array(self.q_values(obs)).argmax(1),)
 
+    def _best(self, obs: Any) -> Tensor:
+        return self.q_values(obs).argmax(1)
+
     def _explore_around(self, chosen: np.ndarray) -> np.ndarray:
         if self.training:
             epsilon = self.epsilon

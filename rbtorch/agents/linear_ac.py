@@ -160,6 +160,9 @@ class LinearActorCritic(Agent):
             return super().collect(obs, step, warmup)
         return self._choose(obs), {}
 
+    def greedy(self, obs: Tensor) -> Tensor:
+        return self.first_action + (self.psi(obs) @ self.theta).argmax(dim=1)
+
     def update(self, batch: Batch) -> dict[str, Tensor]:
         rows = self._rows(batch)
         reward_bound = max(self.reward_bound, float((rows.reward / rows.steps).abs().max()))

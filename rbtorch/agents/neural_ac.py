@@ -126,6 +126,12 @@ class NeuralActorCritic(DeepAgent):
             return np.tanh(mean)
         return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
 
+    def _best(self, obs: Any) -> Tensor:
+        outputs = self.actor(obs)
+        if isinstance(self.actions, DiscreteActions):
+            return outputs.argmax(1)
+        return _gaussian(outputs)[0].tanh()
+
     def log_prob(self, obs: Any, action: Tensor) -> tuple[Tensor, Tensor]:
         """log π(action|obs) for stored actions, and the entropy; both before the tanh for a Box.
 

@@ -112,6 +112,9 @@ class SAC(DeepAgent):
     def _proposals(self, obs: Any) -> tuple[np.ndarray, ...]:
         return tuple(map(as_array, self.policy(obs)))
 
+    def _best(self, obs: Any) -> Tensor:
+        return self.policy(obs)[0].tanh()
+
     def _explore_around(self, mean: np.ndarray, log_std: np.ndarray) -> np.ndarray:
         if not self.training:
             return np.tanh(mean)

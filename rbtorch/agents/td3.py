@@ -80,7 +80,10 @@ class TD3(DeepAgent):
         )
 
     def _proposals(self, obs: Any) -> tuple[np.ndarray]:
-        return (as_array(self.actor(obs).tanh()),)
+        return (as_array(self._best(obs)),)
+
+    def _best(self, obs: Any) -> Tensor:
+        return self.actor(obs).tanh()
 
     def _explore_around(self, action: np.ndarray) -> np.ndarray:
         if not self.training:

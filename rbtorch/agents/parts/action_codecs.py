@@ -25,6 +25,7 @@ class DiscreteActions:
             )
         self.size = int(space.n)
         self._start, self._dtype = int(space.start), space.dtype
+        self._tensor_dtype = torch.from_numpy(np.empty(0, space.dtype)).dtype
 
     def random(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.integers(self.size, size=count)
@@ -32,6 +33,9 @@ class DiscreteActions:
     def to_env(self, indices: np.ndarray) -> np.ndarray:
         actions = indices + self._start if self._start else indices
         return actions.astype(self._dtype, copy=False)
+
+    def tensor_to_env(self, indices: Tensor) -> Tensor:
+        return (indices + self._start).to(self._tensor_dtype)
 
     def from_env(self, actions: Tensor) -> Tensor:
         """Indices `[batch, 1]`, ready for `gather`."""
@@ -62,6 +66,8 @@ class BoxActions:
         low, high = (bound.astype(np.float64).ravel() / 2 for bound in (space.low, space.high))
         self._centre, self._radius = high + low, high - low
         self._near_overflow = bool(np.abs([low, high]).max(initial=0) > 1e300)
+        limits = (self._centre, self._radius, space.low, space.high)
+        self._limits = [sent_to(device, np.array(each)) for each in limits]
         self._scales: dict[torch.device, tuple[Tensor, Tensor]] = {}
         self._scale_on(device)  # ahead of torch.compile, which would trace it
 
@@ -76,6 +82,10 @@ class BoxActions:
             units = units.clip(-1 + 1e-7, 1 - 1e-7)
         actions = (self._centre + self._radius * units).reshape(-1, *space.shape)
         return np.minimum(np.maximum(actions, space.low), space.high).astype(space.dtype)
+
+    def tensor_to_env(self, units: Tensor) -> Tensor:
+        centre, radius, low, high = (each.to(units.device) for each in self._limits)
+        return (centre + radius * units).to(low.dtype).reshape(-1, *low.shape).clamp(low, high)
 
     def from_env(self, actions: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         if actions.numel() != actions.shape[0] * self.size:

@@ -78,6 +78,7 @@ def whole(values: Tensor, what: str) -> Tensor:
     if values.dtype == torch.int64:
         return values
     result = values.long()
-    if values.is_floating_point() and (lost := result != values).any():
+    can_look = values.is_floating_point() and not torch.compiler.is_exporting()
+    if can_look and (lost := result != values).any():
         raise ValueError(f"{what} must be a whole number, not {values[lost][0].item():.7g}")
     return result

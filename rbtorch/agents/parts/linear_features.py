@@ -124,14 +124,14 @@ class TileCoding(Features):
             self.register_buffer(name, torch.from_numpy(array))
 
     def forward(self, obs: Tensor) -> Tensor:
-        obs = obs.reshape(len(obs), -1).to(self.float_dtype)
-        if obs.isnan().any():
+        obs = obs.reshape(obs.shape[0], -1).to(self.float_dtype)
+        if not torch.compiler.is_exporting() and obs.isnan().any():
             raise FloatingPointError("an observation is NaN, so it lies in no tile")
         obs = torch.where(self.unbounded, obs.tanh(), obs)
         position = ((obs - self.low) / self.width).clamp(0, 1) * self.tiles
         coordinates = (position[:, None, :] + self.shifts).long()
         active = self.codes.take(self.code_rows + coordinates).sum(dim=2) % self.size
-        return obs.new_zeros(len(obs), self.size).scatter_(1, active, 1.0)
+        return obs.new_zeros(obs.shape[0], self.size).scatter_(1, active, 1.0)
 
 
 def random_binary(states: int, size: int) -> np.ndarray:
