@@ -8,15 +8,43 @@
 import argparse
 from pathlib import Path
 
+import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rbtorch.report.plots import draw, plot_style
+from rbtorch.report.plots import REFERENCE, Plot, Style
 from rbtorch.report.reading import reading
 from rbtorch.report.run_reader import Run
 from rbtorch.report.training_plots import learning_curve
 from rbtorch.report.worth_plots import fresh_td_ratio, worth_over_time
 
 DEFAULT_OUTPUT = Path(__file__).parents[1] / "docs" / "figures" / "halfcheetah-run.png"
+STYLE = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#999999",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#ececec",
+}
+
+
+def draw(plot: Plot, axes: Axes) -> None:
+    for label, curve, style, _ in plot.series:
+        axes.plot(curve.x, curve.y, label=label, marker=".", **pen(style))
+        if curve.low is not None:
+            axes.fill_between(curve.x, curve.low, curve.high, color=style.colour, alpha=0.16, lw=0)
+    for label, level in plot.levels.items():
+        axes.axhline(level, label=label, **pen(REFERENCE))
+    axes.update_datalim([(0, value) for value in plot.y_includes], updatex=False)
+    axes.autoscale()
+    axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
+
+
+def pen(style: Style) -> dict:
+    dashes = (0, style.dashes) if style.dashes else "solid"
+    return {"color": style.colour, "linewidth": style.width, "linestyle": dashes}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -31,7 +59,7 @@ def main(argv: list[str] | None = None) -> None:
     if not all(plots):
         parser.error(f"{run.files.path} is not a run that ended with the monitor on")
 
-    with plot_style():
+    with matplotlib.style.context(["default", STYLE]):
         figure = Figure((11, 3.4), layout="constrained")
         figure.suptitle(reading(run).headline, size=13, weight="bold", wrap=True)
         figure.get_layout_engine().set(wspace=0.06, h_pad=0.08)

@@ -34,7 +34,7 @@ def write_report(folder: str | Path) -> Path:
     return files.report
 
 
-# The pages are imported on use, so that reading a sweep does not wait for Matplotlib.
+# The pages are imported on use, so that reading a sweep does not wait for them.
 def _run_contents(files: RunFiles) -> dict[Path, str]:
     from rbtorch.report.run_page import run_page
     from rbtorch.report.run_reader import Run

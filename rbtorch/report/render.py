@@ -5,7 +5,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rbtorch.report.plots import Plot, to_svg
+from rbtorch.report.plots import Plot
+from rbtorch.report.svg import to_svg
 from rbtorch.report.wording import counted, figure, interval, listed
 
 
