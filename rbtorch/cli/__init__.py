@@ -1,6 +1,8 @@
 """The `rbtorch` command. Each subcommand imports what is heavy only when it runs."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -34,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     if argv is None:
         _allow_accents()
+        _collect_garbage_rarely()
         argv = sys.argv[1:]
     if argv and argv[0] == "train":
         argv = flags_as_overrides(argv)
@@ -66,6 +69,12 @@ def _allow_accents() -> None:
         os.execv(sys.executable, [sys.executable, "-Xutf8", *sys.orig_argv[1:]])
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _collect_garbage_rarely() -> None:
+    """Python would search torch's modules for garbage for seconds, as they load and at exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch.envs.finite_mdp import FiniteMDP
@@ -93,7 +93,9 @@ def _irreducible_transitions(
         transitions = np.zeros((states, actions, states))
         for row in transitions.reshape(-1, states):
             row[rng.choice(states, branching, replace=False)] = rng.dirichlet(np.ones(branching))
-        classes, _ = connected_components(transitions.any(axis=1), connection="strong")
+        classes, _ = sparse.csgraph.connected_components(
+            transitions.any(axis=1), connection="strong"
+        )
         if classes == 1:
             return transitions
     raise ValueError(

@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
+from rbtorch.sweeps.composing import compose_jobs
 from rbtorch.training.config.compose import App
 from rbtorch.training.config.keys import Config, as_literal, experiment_settings, parse_config
 from rbtorch.training.run_folder import RunFolder
@@ -58,7 +59,7 @@ def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
     varied = [{key.lstrip("+"): value for key, _, value in each} for each in swept]
     if len(grid) > 100:
         log.info(f"Checking the configs of {len(grid):,} jobs.")
-    cfgs = [compose_job(app, master, number, overrides) for number, overrides in enumerate(grid)]
+    cfgs = compose_jobs(app, master, grid)
     subdirs = [str(cfg.hydra.sweep.subdir) for cfg in cfgs]
     if len(set(subdirs)) < len(subdirs):
         raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
@@ -74,14 +75,6 @@ def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
 def named_folder(master: DictConfig) -> Path | None:
     folder = str(master.hydra.sweep.dir)
     return None if folder == "auto" else Path(folder).expanduser().resolve()
-
-
-def compose_job(app: App, master: DictConfig, number: int, overrides: list[str]) -> DictConfig:
-    with app.explaining_errors(overrides):
-        cfg = app.hydra.config_loader.load_sweep_config(master, overrides)
-    # A launcher's own id differs each time, so a folder named by it would never be found again.
-    cfg.hydra.job.num, cfg.hydra.job.id = number, str(number)
-    return cfg
 
 
 def make_job(

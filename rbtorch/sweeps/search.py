@@ -11,11 +11,11 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch._run_files import MANIFEST, RunFiles, read_json, score_of
+from rbtorch.sweeps.composing import compose_job
 from rbtorch.sweeps.dispatch import dispatching, unfinished
 from rbtorch.sweeps.launchers import launcher_context
 from rbtorch.sweeps.plan import (
     Job,
-    compose_job,
     folder_name,
     make_job,
     named_folder,

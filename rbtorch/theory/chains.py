@@ -2,8 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from rbtorch._checks import whole_number
 from rbtorch.theory._arrays import checked_floats, checked_probabilities
@@ -57,7 +56,9 @@ def checked_chain(chain: ArrayLike) -> np.ndarray:
 def recurrent_classes(chain: np.ndarray) -> list[np.ndarray]:
     """The states of each communicating class that the chain cannot leave."""
     possible = chain > 0
-    count, labels = connected_components(csr_array(possible), connection="strong")
+    count, labels = sparse.csgraph.connected_components(
+        sparse.csr_array(possible), connection="strong"
+    )
     leaves = (possible & (labels[:, None] != labels)).any(axis=1)
     closed = np.setdiff1d(np.arange(count), labels[leaves])
     return sorted((np.flatnonzero(labels == label) for label in closed), key=min)

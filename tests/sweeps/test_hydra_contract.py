@@ -4,6 +4,11 @@ from pathlib import Path
 
 import pytest
 from hydra.experimental.callback import Callback
+from omegaconf import OmegaConf
+
+from rbtorch.sweeps.composing import compose_job, compose_jobs
+from rbtorch.sweeps.dispatch import compose_sweep
+from rbtorch.training.config.compose import open_app
 
 CARELESS = "agent=careless env=gym env.id=CartPole-v1 steps=20 monitor.enabled=false"
 
@@ -44,3 +49,19 @@ def test_folders_can_be_named_by_the_jobs_id(lab):
     Path("sweep/job1").rename("aside")
     assert lab.command(sweep) == 0
     assert lab.weights("sweep/job1") == weights
+
+
+def test_jobs_that_differ_in_their_seed_get_the_configs_that_hydra_would_compose():
+    grid = [
+        ["seed=0", "agent=dqn", "wandb.name=run${seed}"],
+        ["seed=11", "agent=dqn", "wandb.name=run${seed}"],
+        ["seed=2", "agent=sac", "++seed=7"],
+        ["seed=3", "agent=sac", "++seed=7"],
+    ]
+    with open_app() as app:
+        master = compose_sweep(app, ["seed=0,1"])
+        folder_named_by_the_time = master.hydra.run.dir
+        for number, cfg in enumerate(compose_jobs(app, master, grid)):
+            hydras = compose_job(app, master, number, grid[number])
+            assert OmegaConf.to_container(cfg) == OmegaConf.to_container(hydras)
+            assert cfg.hydra.run.dir == folder_named_by_the_time

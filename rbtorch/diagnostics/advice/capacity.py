@@ -3,13 +3,15 @@
 import math
 import re
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from rbtorch import samplers, theory
+from rbtorch import samplers
 from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
+from rbtorch.theory.covariance import variance_weights
 
 TARGET_SHARE = 0.9
 _TABLE_CAPACITIES = (100, 1_000, 10_000, 100_000, 1_000_000)
@@ -207,25 +209,35 @@ def _table(
     for capacity in sorted({*_TABLE_CAPACITIES, advised}):
         if not max(batch_size, num_envs) <= capacity <= 4 * _TABLE_CAPACITIES[-1]:
             continue
-        choices = {
-            "uniform": samplers.Uniform(),
-            "stratified": samplers.Stratified(),
-            "combined": samplers.Combined(),
-            "recency": samplers.Recency(half_life=capacity / 4),
-        }
-        for name, sampler in choices.items():
-            ages = sampler.age_distribution(capacity, batch_size)
-            assert ages is not None
-            variance = float(
-                theory.batch_autocovariance(correlation, lags=0, ages=ages, num_envs=num_envs)
-            )
+        length = 1 << len(correlation).bit_length()  # Rounded up, so that runs share the weights.
+        for name, (weights, mean_age) in _weights(capacity, batch_size, num_envs, length).items():
+            variance = float(weights[: len(correlation)] @ correlation)
             table.append(
                 {
                     "capacity": capacity,
                     "sampler": name,
                     # A cycle can cancel so well that the estimated variance is not positive.
                     "effective_batch_size": 1 / variance if variance > 1e-9 else None,
-                    "mean_age": ages.mean_age,
+                    "mean_age": mean_age,
                 }
             )
     return table
+
+
+@lru_cache(maxsize=8)
+def _weights(
+    capacity: int, batch_size: int, num_envs: int, length: int
+) -> dict[str, tuple[np.ndarray, float]]:
+    """For each sampler, what turns an autocorrelation into a batch's variance, and the mean age."""
+    choices = {
+        "uniform": samplers.Uniform(),
+        "stratified": samplers.Stratified(),
+        "combined": samplers.Combined(),
+        "recency": samplers.Recency(half_life=capacity / 4),
+    }
+    weights = {}
+    for name, sampler in choices.items():
+        ages = sampler.age_distribution(capacity, batch_size)
+        assert ages is not None
+        weights[name] = variance_weights(ages, num_envs, length), ages.mean_age
+    return weights

@@ -61,6 +61,8 @@ class WandbSink:
         online = config.wandb.mode == "online" and not obstacle
         unset = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
         settings: dict[str, Any] = {"silent": True, "console": "off", **unset}
+        lists_packages = wandb.setup().settings.x_save_requirements
+        settings["x_save_requirements"] = False
         noted = read_json(self._note) if self._note.exists() else {}
         self.run_id = noted.get("id", self.run_id)
         self._run = wandb.init(
@@ -79,6 +81,10 @@ class WandbSink:
         )
         if self._run.id != self.run_id:  # Under a W&B agent, the id that we ask for is ignored.
             self._note_run()
+        if lists_packages:
+            requirements = Path(self._run.dir, "requirements.txt")
+            requirements.write_text(_installed_packages(), encoding="utf-8")
+            self._run.save(requirements, base_path=self._run.dir, policy="now")
         if online:
             log.info(f"W&B run: {self._run.url}")
         else:
@@ -152,6 +158,12 @@ class WandbSink:
 
 def _settings(config: Config) -> dict[str, Any]:
     return config.model_dump(exclude={"resume", "import_paths"})
+
+
+def _installed_packages() -> str:
+    """From folder names: W&B would read every package's metadata, for each run of a pack."""
+    folders = (each for path in sys.path for each in Path(path).glob("*-*.dist-info"))
+    return "".join(sorted({each.stem.replace("-", "==", 1) + "\n" for each in folders}))
 
 
 def _shortened(name: str | None) -> str | None:

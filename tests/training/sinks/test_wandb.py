@@ -61,6 +61,8 @@ def test_a_sweep_leaves_four_runs_in_one_group_with_their_correlation_metrics(la
         table_path = charts["replay/obs/autocorrelation_table.path"]
         table = json.loads((path.parent / "files" / table_path).read_text())
         assert {"measured", "predicted"} <= {cell for row in table["data"] for cell in row}
+        packages = (path.parent / "files" / "requirements.txt").read_text().splitlines()
+        assert f"wandb=={wandb.__version__}" in packages
     assert max(sizes[:2]) < min(sizes[2:])
     assert len({run.run_id for run in runs}) == 4
     assert {run.run_group for run in runs} == {sweep.name}
