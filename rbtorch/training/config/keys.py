@@ -56,6 +56,9 @@ _FEATURES = {
     "env.normalize": "env.normalize",
     "init_from": "init_from",
 }
+#: Keys of the agents' files that older configs and users' classes lack. Unused, they are left out.
+_UNUSED_IN_AGENT = {"critic_options": None}
+_UNUSED_IN_NETWORK = {"layer_norm": False, "dropout": 0.0, "batch_norm": False}
 #: Sections whose keys depend on the class that is chosen.
 _OPEN = ("agent.", "sampler.")
 
@@ -93,6 +96,17 @@ def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(node.get("_target_"), str):
         raise ValueError("needs a _target_ that names its class")
     return node
+
+
+def _without_unused(agent: dict[str, Any]) -> dict[str, Any]:
+    def without(node: dict[str, Any], unused: dict[str, Any]) -> dict[str, Any]:
+        is_unused = unused.items() <= node.items()
+        return {key: value for key, value in node.items() if not (is_unused and key in unused)}
+
+    agent = without(agent, _UNUSED_IN_AGENT)
+    if isinstance(agent.get("network"), dict):
+        agent["network"] = without(agent["network"], _UNUSED_IN_NETWORK)
+    return agent
 
 
 Positive = Annotated[int, BeforeValidator(lambda value: whole_number("", value))]
@@ -170,7 +184,7 @@ class WandbConfig(_Section):
 class Config(_Section):
     """One run's settings, checked, as plain data."""
 
-    agent: Target
+    agent: Annotated[Target, AfterValidator(_without_unused)]
     env: EnvConfig
     sampler: Target
     buffer: BufferConfig
