@@ -5,6 +5,7 @@ defaults:
 
 agent:
   _target_: rbtorch.agents.SAC
+  critic_options: null  # Network keys for the critic alone: +agent.critic_options.hidden=[256,256]
   gamma: 0.99
   average_reward: false  # RVI-SAC; gamma is then ignored.
   reward_rate_lr: 0.005

@@ -5,6 +5,7 @@ defaults:
 
 agent:
   _target_: rbtorch.agents.TD3
+  critic_options: null  # Network keys for the critic alone: +agent.critic_options.hidden=[256,256]
   gamma: 0.99
   lr: 1.0e-3
   lr_half_life: null  # in updates

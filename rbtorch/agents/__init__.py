@@ -1,6 +1,7 @@
 """Agents: one file an algorithm."""
 
 from rbtorch.agents.base import Agent
+from rbtorch.agents.crossq import CrossQ
 from rbtorch.agents.dqn import DQN
 from rbtorch.agents.linear_ac import LinearActorCritic
 from rbtorch.agents.neural_ac import NeuralActorCritic
@@ -8,6 +9,7 @@ from rbtorch.agents.parts.convolutions import CNN
 from rbtorch.agents.parts.encoder import Encoder
 from rbtorch.agents.parts.networks import MLP
 from rbtorch.agents.parts.step_sizes import StepSize
+from rbtorch.agents.qr_dqn import QRDQN
 from rbtorch.agents.sac import SAC
 from rbtorch.agents.td3 import TD3
 
@@ -15,9 +17,11 @@ __all__ = [
     "CNN",
     "DQN",
     "MLP",
+    "QRDQN",
     "SAC",
     "TD3",
     "Agent",
+    "CrossQ",
     "Encoder",
     "LinearActorCritic",
     "NeuralActorCritic",

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -19,12 +20,11 @@ from rbtorch.agents.parts import inputs, speed
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
 from rbtorch.agents.parts.bounds import safe_to_sample
 from rbtorch.agents.parts.members import for_each_row
+from rbtorch.agents.parts.modes import Modes
 from rbtorch.agents.parts.networks import Network, twins
 from rbtorch.agents.parts.optimiser import Optimiser
 from rbtorch.agents.parts.placement import seeded
 from rbtorch.replay import Batch
-
-_STATEFUL_LAYERS = (nn.modules.batchnorm._BatchNorm, nn.modules.dropout._DropoutNd)
 
 
 class DeepAgent(speed.QuickCounters, Agent):
@@ -67,6 +67,11 @@ class DeepAgent(speed.QuickCounters, Agent):
         self.register_buffer("reward_rate", torch.zeros((), device=self.device))
         speed.keep_freed_memory()
 
+    @cached_property
+    def modes(self) -> Modes:
+        """Ways to switch dropout and running statistics off, for a pass that does not train."""
+        return Modes(self)
+
     def choose(self, obs: Any) -> np.ndarray:
         """Actions in the network's units for a batch of tensors; exploring if `self.training`."""
         return self._explore_around(*self._proposals(obs))
@@ -93,18 +98,24 @@ class DeepAgent(speed.QuickCounters, Agent):
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
         drawn = self._begin_update(batch)
-        if self._compiled_learn is None:
-            metrics = self.learn(batch, drawn)
+        learn = self.learn if self._compiled_learn is None else self._learn_compiled
+        if self.modes.has_dropout:  # which can draw only from torch's global stream
+            with seeded(int(self.rng.integers(2**63)), self.device):
+                metrics = learn(batch, drawn)
         else:
-            # Neither can be traced: making the steps on first use, and following moved parameters.
-            _ = batch.steps
-            for optimiser in self._optimisers().values():
-                if isinstance(optimiser, Optimiser):
-                    optimiser.refit()
-            metrics = self._compiled_learn(self, batch, drawn)
+            metrics = learn(batch, drawn)
         for name, value in self._finish_update().items():
             metrics[name] = torch.scalar_tensor(value)
         return metrics
+
+    def _learn_compiled(self, batch: Batch, drawn: Any) -> dict[str, Tensor]:
+        assert self._compiled_learn is not None
+        # Neither can be traced: making the steps on first use, and following moved parameters.
+        _ = batch.steps
+        for optimiser in self._optimisers().values():
+            if isinstance(optimiser, Optimiser):
+                optimiser.refit()
+        return self._compiled_learn(self, batch, drawn)
 
     def _begin_update(self, batch: Batch) -> Any:
         inputs.check_batch(batch)
@@ -123,7 +134,7 @@ class DeepAgent(speed.QuickCounters, Agent):
         return {}
 
     def act(self, obs: Any) -> Any:
-        with speed.no_grad():
+        with speed.no_grad(), self.modes.steady():
             chosen = self.choose(self.as_tensors(obs, add_axis=True))
         if self.training:
             self.steps += 1
@@ -132,7 +143,8 @@ class DeepAgent(speed.QuickCounters, Agent):
     def greedy(self, obs: Any) -> Tensor:
         if self._acts_unlike_best():
             return super().greedy(obs)
-        return self.actions.tensor_to_env(self._best(obs))
+        with self.modes.measuring():
+            return self.actions.tensor_to_env(self._best(obs))
 
     def _acts_unlike_best(self) -> bool:
         """Whether a subclass has its own way of acting, of which `_best` knows nothing."""
@@ -146,20 +158,21 @@ class DeepAgent(speed.QuickCounters, Agent):
     def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
         self.steps = step
         if type(self).act is not DeepAgent.act:  # a subclass's own way of acting comes first
-            return super().collect(obs, step, warmup)
+            with self.modes.steady():
+                return super().collect(obs, step, warmup)
         if warmup:
             return self.actions.to_env(self.actions.random(self.rng, self.count(obs))), {}
-        with speed.no_grad():
+        with speed.no_grad(), self.modes.steady():
             return self.actions.to_env(self.choose(self.as_tensors(obs))), {}
 
     def td_error(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)
-        with speed.no_grad():
+        with speed.no_grad(), self.modes.measuring():
             return self.critic_loss(batch)[1]
 
     def gradient(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)
-        with torch.enable_grad():
+        with torch.enable_grad(), self.modes.measuring():
             gradients = self.critic_optimiser.gradients(self.critic_loss(batch)[0])
         return torch.cat([each.flatten() for each in gradients])
 
@@ -227,16 +240,10 @@ def _check_network(module: nn.Module, space: gym.Space, outputs: int, device: to
     """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
     two = batch_space(safe_to_sample(copy.deepcopy(space)), 2)
     two.seed(0)
-    with speed.no_grad():
+    with speed.no_grad(), Modes(nn.ModuleList([module])).measuring():
         shape = tuple(module(inputs.as_tensors(space, two.sample(), device)).shape)
     if shape != (2, outputs):
         raise ValueError(
             f"{type(module).__name__} must return [batch, outputs]: "
             f"expected shape {(2, outputs)} for a batch of 2, not {shape}"
-        )
-    if any(isinstance(layer, _STATEFUL_LAYERS) for layer in module.modules()):
-        warnings.warn(
-            f"{type(module).__name__} has dropout or batch normalisation, which stay active while "
-            "acting and measuring, so runs will not repeat exactly; LayerNorm has no such effect",
-            stacklevel=2,
         )

@@ -11,7 +11,7 @@ from rbtorch._checks import flag, number_in, positive_or_none, whole_number
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.action_codecs import DiscreteActions
+from rbtorch.agents.parts.action_codecs import DiscreteActions, MultiDiscreteActions
 from rbtorch.agents.parts.members import by_member, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
@@ -44,13 +44,16 @@ def dueling_q(outputs: Tensor) -> Tensor:
 
 
 class DQN(DeepAgent):
-    """Q-learning with a target network and ε-greedy exploration, for Discrete actions.
+    """Q-learning with a target network and ε-greedy exploration.
 
+    Actions are Discrete, or MultiDiscrete, where each combination has a value of its own.
     With `average_reward` it is Differential Q-learning (Wan, Naik and Sutton, 2021).
     A variant usually overrides `next_value`, `critic_loss` or `choose`.
     """
 
     actions: DiscreteActions
+    #: How many numbers the network gives for each action. Set it before `__init__`.
+    outputs_per_action = 1
 
     def __init__(
         self,
@@ -79,7 +82,9 @@ class DQN(DeepAgent):
         super().__init__(
             observation_space, action_space, seed, device, torch_compile, gamma, average_reward
         )
-        self.actions = DiscreteActions(action_space, "DQN")
+        is_multiple = isinstance(action_space, gym.spaces.MultiDiscrete)
+        codec = MultiDiscreteActions if is_multiple else DiscreteActions
+        self.actions = codec(action_space, type(self).__name__)
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
         self.huber = positive_or_none("huber", huber)
         self.double_q = flag("double", double)  # `double` is a method of every nn.Module
@@ -90,7 +95,8 @@ class DQN(DeepAgent):
         self.epsilon_end = number_in("epsilon_end", epsilon_end, 0, 1)
         self.epsilon_steps = whole_number("epsilon_steps", epsilon_steps)
 
-        self.critic = self.build(network, self.actions.size + (1 if dueling else 0))
+        columns = self.actions.size + (1 if dueling else 0)
+        self.critic = self.build(network, columns * self.outputs_per_action)
         self.target_critic = Target(self.critic)
         self.critic_optimiser = Optimiser(
             self.critic.parameters(),
@@ -132,7 +138,7 @@ class DQN(DeepAgent):
         return target_q.amax(1)
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        with speed.no_grad():
+        with speed.no_grad(), self.modes.steady():
             next_value = self.next_value(batch["next_obs"])
         reward, discount = self.reward_and_discount(batch)
         taken = self.actions.from_env(batch["action"])

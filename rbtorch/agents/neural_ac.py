@@ -1,6 +1,7 @@
 """The paper's Algorithm 1 with a neural actor and critic, and stabilisers as options."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from rbtorch._checks import number_in, positive_or_none
 from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
-from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
@@ -69,6 +70,7 @@ class NeuralActorCritic(DeepAgent):
         seed: int = 0,
         device: str | torch.device = "cpu",
         network: Network = MLP,
+        critic_options: Mapping[str, Any] | None = None,
         gamma: float = 0.99,
         average_reward: bool = False,
         reward_rate_lr: float = 0.01,
@@ -103,7 +105,7 @@ class NeuralActorCritic(DeepAgent):
         self.tau = number_in("tau", tau, 0, 1, open_low=True)
 
         self.actor = self.build(network, outputs)
-        self.critic = self.build(network, 1)
+        self.critic = self.build(with_options(network, critic_options), 1)
         self.target_critic = Target(self.critic) if self.tau < 1 else None
         options: dict[str, Any] = {
             "owner": self,
@@ -148,7 +150,7 @@ class NeuralActorCritic(DeepAgent):
         if self.importance_cap is None:
             return actions, extras
         stored = sent_to(self.device, actions)
-        with torch.no_grad():
+        with torch.no_grad(), self.modes.steady():
             if warmup:
                 log_prob = self._uniform_log_prob(stored)
             else:
@@ -171,7 +173,7 @@ class NeuralActorCritic(DeepAgent):
                 "importance_cap needs the field 'log_prob': store the extra fields that "
                 "agent.collect returns, or pass importance_cap=None"
             )
-        with torch.no_grad():
+        with torch.no_grad(), self.modes.steady():
             if log_prob is None:
                 log_prob = self.log_prob(batch["obs"], batch["action"])[0]
             behaviour = self.floats(batch["log_prob"], "log_prob")
@@ -182,7 +184,7 @@ class NeuralActorCritic(DeepAgent):
         if weights is None:
             weights = self.row_weights(batch)
         bootstrap = self.critic if self.target_critic is None else self.target_critic
-        with torch.no_grad():
+        with torch.no_grad(), self.modes.steady():
             next_value = bootstrap(batch["next_obs"]).squeeze(1)
         reward, discount = self.reward_and_discount(batch)
         return td_loss(self.critic(batch["obs"]).squeeze(1), reward, discount, next_value, weights)

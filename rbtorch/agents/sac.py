@@ -1,6 +1,7 @@
 """Soft Actor-Critic (Haarnoja et al., 2018), and RVI-SAC (Hisaki and Ono, 2024)."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +15,7 @@ from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import for_each_row, mean_square, weighted_sum
-from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
@@ -51,6 +52,7 @@ class SAC(DeepAgent):
 
     With `average_reward`, the target has no discount and subtracts a running mean of the next
     states' soft values, which settles at the reward per step, entropy bonus included.
+    With `tau=None` there is no target network, and the critics bootstrap from themselves.
     """
 
     actions: BoxActions
@@ -63,12 +65,13 @@ class SAC(DeepAgent):
         seed: int = 0,
         device: str | torch.device = "cpu",
         network: Network = MLP,
+        critic_options: Mapping[str, Any] | None = None,
         gamma: float = 0.99,
         average_reward: bool = False,
         reward_rate_lr: float = 0.005,
         lr: float = 1e-3,
         lr_half_life: float | None = None,
-        tau: float = 0.005,
+        tau: float | None = 0.005,
         temperature: float = 1.0,
         learn_temperature: bool = True,
         target_entropy: float | None = None,
@@ -77,17 +80,17 @@ class SAC(DeepAgent):
         super().__init__(
             observation_space, action_space, seed, device, torch_compile, gamma, average_reward
         )
-        self.actions = BoxActions(action_space, "SAC", self.device)
+        self.actions = BoxActions(action_space, type(self).__name__, self.device)
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
-        self.tau = number_in("tau", tau, 0, 1, open_low=True)
+        self.tau = None if tau is None else number_in("tau", tau, 0, 1, open_low=True)
         temperature = number_in("temperature", temperature, 0, math.inf, open_low=True)
         if target_entropy is None:
             target_entropy = -self.actions.size
         self.target_entropy = number_in("target_entropy", target_entropy, -math.inf, math.inf)
 
         self.actor = self.build(network, 2 * self.actions.size)
-        self.critic = self.build_twin_critics(network)
-        self.target_critic = Target(self.critic)
+        self.critic = self.build_twin_critics(with_options(network, critic_options))
+        self.target_critic = None if tau is None else Target(self.critic)
         self.log_temperature = nn.Parameter(
             torch.tensor(math.log(temperature), device=self.device),
             requires_grad=flag("learn_temperature", learn_temperature),
@@ -122,52 +125,62 @@ class SAC(DeepAgent):
 
     def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
         """The soft value `[batch]` that the target bootstraps from."""
-        with speed.no_grad():
-            action, log_prob = squashed_gaussian(*self.policy(next_obs), noise)
-            twin_q = self.target_critic((next_obs, action)).squeeze(2)
+        critic = self.critic if self.tau is None else self.target_critic
+        with speed.no_grad(), self.modes.fixed_statistics():
+            with self.modes.steady():
+                action, log_prob = squashed_gaussian(*self.policy(next_obs), noise)
+            twin_q = critic((next_obs, action)).squeeze(2)  # with any dropout, as in DroQ
             return soft_value(twin_q, log_prob, self.log_temperature.exp())
 
-    def critic_loss(self, batch: Batch, next_value: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def critic_loss(
+        self, batch: Batch, next_value: Tensor | None = None, twin_q: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         if next_value is None:  # without noise, the TD error is a fixed function of the row
             noise = self.reward_rate.new_zeros(len(batch.weights), self.actions.size)
             next_value = self.next_value(batch["next_obs"], noise)
         reward, discount = self.reward_and_discount(batch)
-        taken = self.actions.from_env(batch["action"], self.float_dtype)
-        twin_q = self.critic((batch["obs"], taken)).squeeze(2)
+        if twin_q is None:
+            taken = self.actions.from_env(batch["action"], self.float_dtype)
+            twin_q = self.critic((batch["obs"], taken)).squeeze(2)
         target = torch.addcmul(reward, discount, next_value)
         return twin_critic_loss(twin_q, target, self.weights_of(batch))
 
-    def draw(self, batch_size: int) -> Tensor:
+    def draw(self, batch_size: int) -> Any:
         return self.normal_noise(2, batch_size, self.actions.size)
 
-    def learn(self, batch: Batch, drawn: Tensor) -> dict[str, Tensor]:
-        obs, weights = batch["obs"], self.weights_of(batch)
+    def learn(self, batch: Batch, drawn: Any) -> dict[str, Tensor]:
         noise, next_noise = drawn.unbind()
         # Before any step, so that a pack can try again if one member's policy raises.
-        action, log_prob = squashed_gaussian(*self.policy(obs), noise)
-
+        action, log_prob = squashed_gaussian(*self.policy(batch["obs"]), noise)
         next_value = self.next_value(batch["next_obs"], next_noise)
-        critic_loss, td_error = self.critic_loss(batch, next_value)
-        self.critic_optimiser.minimise(critic_loss)
-        self.target_critic.follow(self.tau)
+        metrics = self.step_critic(batch, next_value, *self.critic_loss(batch, next_value))
+        return {**metrics, **self.step_actor(batch, action, log_prob)}
 
-        temperature = self.log_temperature.detach().exp()
-        value = soft_value(self.critic((obs, action)).squeeze(2), log_prob, temperature)
-        shares = weights / weights.sum(-1, keepdim=True)
-        actor_loss = weighted_sum(-shares, value)
+    def step_critic(
+        self, batch: Batch, next_value: Tensor, loss: Tensor, td_error: Tensor
+    ) -> dict[str, Tensor]:
+        """Move the critics down `loss`, and their targets and the reward rate after them."""
+        self.critic_optimiser.minimise(loss)
+        if self.tau is not None:
+            self.target_critic.follow(self.tau)
+        metrics = {"td_error": td_error, "critic_loss": loss.detach()}
+        if self.average_reward:
+            mean_value = weighted_sum(self._shares(batch), next_value)
+            metrics["reward_rate"] = self.reward_rate.lerp_(mean_value, self.reward_rate_lr).clone()
+        return metrics
+
+    def step_actor(self, batch: Batch, action: Tensor, log_prob: Tensor) -> dict[str, Tensor]:
+        """Move the actor and the temperature, given the policy's draw for each row."""
+        temperature, shares = self.log_temperature.detach().exp(), self._shares(batch)
+        with self.modes.fixed_statistics():
+            twin_q = self.critic((batch["obs"], action)).squeeze(2)
+        actor_loss = weighted_sum(-shares, soft_value(twin_q, log_prob, temperature))
         entropy = -weighted_sum(shares, log_prob.detach())
         self.actor_optimiser.minimise(
             actor_loss + temperature_loss(self.log_temperature, entropy, self.target_entropy)
         )
+        return {"actor_loss": actor_loss.detach(), "entropy": entropy, "temperature": temperature}
 
-        metrics = {
-            "td_error": td_error,
-            "critic_loss": critic_loss.detach(),
-            "actor_loss": actor_loss.detach(),
-            "entropy": entropy,
-            "temperature": temperature,
-        }
-        if self.average_reward:
-            self.reward_rate.lerp_(weighted_sum(shares, next_value), self.reward_rate_lr)
-            metrics["reward_rate"] = self.reward_rate.clone()
-        return metrics
+    def _shares(self, batch: Batch) -> Tensor:
+        weights = self.weights_of(batch)
+        return weights / weights.sum(-1, keepdim=True)

@@ -1,6 +1,7 @@
 """Twin Delayed DDPG (Fujimoto, van Hoof and Meger, 2018)."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +15,7 @@ from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import mean_square, weighted_sum
-from rbtorch.agents.parts.networks import MLP, Network
+from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
 
@@ -48,6 +49,7 @@ class TD3(DeepAgent):
         seed: int = 0,
         device: str | torch.device = "cpu",
         network: Network = MLP,
+        critic_options: Mapping[str, Any] | None = None,
         gamma: float = 0.99,
         lr: float = 1e-3,
         lr_half_life: float | None = None,
@@ -67,7 +69,7 @@ class TD3(DeepAgent):
         self.target_noise_clip = number_in("target_noise_clip", target_noise_clip, 0, math.inf)
 
         self.actor = self.build(network, self.actions.size)
-        self.critic = self.build_twin_critics(network)
+        self.critic = self.build_twin_critics(with_options(network, critic_options))
         self.target_actor = Target(self.actor)
         self.target_critic = Target(self.critic)
         self.critic_optimiser = Optimiser(
@@ -93,7 +95,8 @@ class TD3(DeepAgent):
     def critic_loss(self, batch: Batch, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
         next_obs = batch["next_obs"]
         with speed.no_grad():
-            next_action = self.target_actor(next_obs).tanh()
+            with self.modes.steady():
+                next_action = self.target_actor(next_obs).tanh()
             if noise is not None:
                 next_action = smoothed_action(next_action, noise, self.target_noise_clip)
             next_twin_q = self.target_critic((next_obs, next_action)).squeeze(2)
@@ -114,7 +117,9 @@ class TD3(DeepAgent):
         metrics = {"td_error": td_error, "critic_loss": critic_loss.detach()}
 
         if actors_turn:
-            first_q = self.critic((obs, self.actor(obs).tanh()))[0, :, 0]
+            action = self.actor(obs).tanh()
+            with self.modes.fixed_statistics():
+                first_q = self.critic((obs, action))[0, :, 0]
             actor_loss = -weighted_sum(weights / weights.sum(-1, keepdim=True), first_q)
             self.actor_optimiser.minimise(actor_loss)
             self.target_actor.follow(self.tau)

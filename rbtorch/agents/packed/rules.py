@@ -16,13 +16,14 @@ from rbtorch.agents.dqn import DQN
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.networks import dense_parts
 from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.qr_dqn import QRDQN
 from rbtorch.agents.sac import SAC
 from rbtorch.agents.td3 import TD3
 
-ALGORITHMS = (DQN, SAC, TD3)
+ALGORITHMS = (QRDQN, DQN, SAC, TD3)  # a subclass before its base
 
 #: What only a member's own calls read, so members may differ in it. The joint calls lack it.
-_BY_MEMBER = {"rng", "steps", "updates", "training", "_watch_for_termination"}
+_BY_MEMBER = {"rng", "steps", "updates", "training", "_watch_for_termination", "modes"}
 _BY_MEMBER |= {"epsilon_start", "epsilon_end", "epsilon_steps", "target_every"}
 _BY_MEMBER |= {"exploration_noise", "target_noise", "policy_delay"}
 #: These see a whole batch, and would mix the members' rows.
@@ -41,7 +42,7 @@ def pack_key(agent: Agent) -> Key:
     """Equal for agents that can share a pack, in any process. Ask `why_not_packed` first."""
     algorithm = next((each for each in ALGORITHMS if isinstance(agent, each)), None)
     if algorithm is None:
-        raise Unpackable(f"only DQN, SAC and TD3 can be packed, not {type(agent).__name__}")
+        raise Unpackable(f"only DQN, QRDQN, SAC and TD3 can be packed, not {type(agent).__name__}")
     if agent._compiled_learn is not None:
         raise Unpackable("torch_compile is on")
     if overridden := [name for name in _WHOLE_BATCH if overrides(agent, name)]:
@@ -85,7 +86,7 @@ def _describe_weights(agent: Agent) -> dict[str, str]:
     for name, module in agent.named_children():
         dense = dense_parts(module.network if isinstance(module, Target) else module)
         if dense is None:
-            raise Unpackable(f"the {name} is not an MLP")
+            raise Unpackable(f"the {name} is not an MLP, or has dropout or normalisation")
         if isinstance(module, Target) and list(map(id, module.followed)) not in trained:
             raise Unpackable(f"the {name} follows a network that is frozen or was replaced")
         layers = [(tuple(w.shape), w.stride(), w.dtype) for tower in dense.towers for w, _ in tower]
@@ -96,6 +97,7 @@ def _describe_weights(agent: Agent) -> dict[str, str]:
         if optimiser.method != "adam" or any(id(p) not in names for p in optimiser.parameters):
             raise Unpackable(f"the {name} is not Adam, or some of its weights are frozen")
         found[f"what the {name} trains"] = f"{len(optimiser.parameters)} tensors"
+        found[f"the {name}'s beta1"] = str(optimiser.beta1)
     return found
 
 

@@ -1,7 +1,7 @@
 """One agent that stands for several: it runs the algorithm's own code on all their rows."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from rbtorch.agents.packed.stacked_parts import (
     Turn,
 )
 from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.inputs import per_row
+from rbtorch.agents.parts.inputs import join_tensors, per_row
 from rbtorch.agents.parts.networks import dense_parts
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -103,7 +103,7 @@ class Stack:
         """What `learn` gives for each member's batch and draw."""
         self.turn.members = list(given)
         batches, draws = zip(*self._filled(given), strict=True)
-        batch, drawn = self._join_batches(batches), _join(draws, axis=-2)
+        batch, drawn = self._join_batches(batches), join_tensors(draws, axis=-2)
         resting = [member for member in range(self._size) if member not in given]
         kept = self._scalars[resting] if resting else None
         metrics = self._joint.learn(batch, drawn)
@@ -123,7 +123,9 @@ class Stack:
 
     def _join_batches(self, batches: Sequence[Batch]) -> Any:
         joint = self._joint
-        batch = _JointBatch({name: _join([each[name] for each in batches]) for name in _FIELDS})
+        batch = _JointBatch(
+            {name: join_tensors([each[name] for each in batches]) for name in _FIELDS}
+        )
         batch.weights = torch.stack([each.weights for each in batches])
         if any("discount" in each for each in batches):
             gamma = torch.full_like(batches[0].weights, joint.gamma, dtype=joint.float_dtype)
@@ -132,15 +134,3 @@ class Stack:
         if joint.average_reward:
             batch.steps = torch.cat([each.steps for each in batches])
         return batch
-
-
-def _join(parts: Sequence[Any], axis: int = 0) -> Any:
-    """Nests of tensors end to end. Whatever else they hold is the same in all."""
-    first = parts[0]
-    if isinstance(first, Tensor):
-        return torch.cat(list(parts), axis)
-    if isinstance(first, Mapping):
-        return {key: _join([part[key] for part in parts], axis) for key in first}
-    if isinstance(first, tuple | list):
-        return tuple(_join(branches, axis) for branches in zip(*parts, strict=True))
-    return first

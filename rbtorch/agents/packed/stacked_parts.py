@@ -127,7 +127,8 @@ class StackedOptimiser:
             if (key := (rows.start, rows.stop)) not in self._views:
                 self._views[key] = [[each[rows]] for each in self._matrices]
             weights, gradients, means, squares = self._views[key]
-            speed.adam(weights, gradients, means, squares, self._optimisers[rows.start].steps, lr)
+            first = self._optimisers[rows.start]
+            speed.adam(weights, gradients, means, squares, first.steps, lr, first.beta1)
 
     def _clip(self) -> None:
         limits = [each.max_grad_norm for each in self._optimisers]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ from rbtorch.agents.parts.bounds import missing_bounds
 from rbtorch.agents.parts.inputs import per_row, whole
 from rbtorch.agents.parts.placement import sent_to
 
+#: Beyond this, a value for each combination of a MultiDiscrete action is too slow to learn.
+MAX_COMBINATIONS = 100_000
+
 
 class DiscreteActions:
     """A network's action is an index from 0, wherever the space starts."""
@@ -20,7 +24,7 @@ class DiscreteActions:
     def __init__(self, space: Space, agent: str) -> None:
         if not isinstance(space, spaces.Discrete):
             raise ValueError(
-                f"{agent} needs a Discrete action space, not {space}; "
+                f"{agent} needs a Discrete or MultiDiscrete action space, not {space}; "
                 "for a Box, use SAC, TD3 or the neural actor-critic"
             )
         self.size = int(space.n)
@@ -41,6 +45,45 @@ class DiscreteActions:
         """Indices `[batch, 1]`, ready for `gather`."""
         indices = whole(per_row(actions, "action"), "a Discrete action").unsqueeze(1)
         return indices - self._start if self._start else indices
+
+
+class MultiDiscreteActions(DiscreteActions):
+    """A network's action is the index of a combination, in the order of `itertools.product`."""
+
+    def __init__(self, space: Space, agent: str) -> None:
+        assert isinstance(space, spaces.MultiDiscrete)
+        counts = space.nvec.ravel().tolist()
+        if (size := math.prod(counts)) > MAX_COMBINATIONS:
+            raise ValueError(
+                f"{agent} learns a value for each combination of actions, and {space} has "
+                f"{size:,}, where the limit is {MAX_COMBINATIONS:,}"
+            )
+        super().__init__(spaces.Discrete(size), agent)
+        self._space = space
+        strides = [math.prod(counts[part + 1 :]) for part in range(len(counts))]
+        self._parts = np.array([strides, counts, space.start.ravel().tolist()])
+        self._tensors = torch.from_numpy(self._parts).unbind()
+        self._tensor_dtype = torch.from_numpy(np.empty(0, space.dtype)).dtype
+
+    def to_env(self, indices: np.ndarray) -> np.ndarray:
+        return self._taken_apart(indices, *self._parts).astype(self._space.dtype)
+
+    def tensor_to_env(self, indices: Tensor) -> Tensor:
+        parts = (each.to(indices.device) for each in self._tensors)
+        return self._taken_apart(indices, *parts).to(self._tensor_dtype)
+
+    def _taken_apart(self, indices: Any, strides: Any, counts: Any, starts: Any) -> Any:
+        return (indices[:, None] // strides % counts + starts).reshape(-1, *self._space.shape)
+
+    def from_env(self, actions: Tensor) -> Tensor:
+        strides, counts, starts = (each.to(actions.device) for each in self._tensors)
+        if actions.numel() != actions.shape[0] * len(counts):
+            raise ValueError(f"actions of shape {list(actions.shape)} do not fit {self._space}")
+        parts = whole(actions.reshape(-1, len(counts)), "a MultiDiscrete action") - starts
+        # A part out of range would otherwise pass for another combination.
+        if not torch.compiler.is_compiling() and (parts % counts != parts).any():
+            raise ValueError(f"a stored action lies outside {self._space}")
+        return (parts * strides).sum(1, keepdim=True)
 
 
 class BoxActions:

@@ -1,6 +1,7 @@
 """Observations and batches as an agent reads them, with no silent cast or broadcast."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,3 +83,15 @@ def whole(values: Tensor, what: str) -> Tensor:
     if can_look and (lost := result != values).any():
         raise ValueError(f"{what} must be a whole number, not {values[lost][0].item():.7g}")
     return result
+
+
+def join_tensors(parts: Sequence[Any], axis: int = 0) -> Any:
+    """Nests of tensors end to end. Whatever else they hold is the same in all."""
+    first = parts[0]
+    if isinstance(first, Tensor):
+        return torch.cat(list(parts), axis)
+    if isinstance(first, Mapping):
+        return {key: join_tensors([part[key] for part in parts], axis) for key in first}
+    if isinstance(first, tuple | list):
+        return tuple(join_tensors(branches, axis) for branches in zip(*parts, strict=True))
+    return first

@@ -6,7 +6,8 @@ built on `Tuple((observation_space, Box(-1, 1)))`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ import torch
 from gymnasium import Space
 from torch import Tensor, nn
 
-from rbtorch._checks import whole_number
+from rbtorch._checks import flag, number_in, whole_number
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.encoder import Encoder, Flatten, OneHot
+from rbtorch.agents.parts.renorm import BatchRenorm
 
 Network = Callable[[Space, int], nn.Module]
 
@@ -28,7 +30,12 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class MLP(speed.QuickCalls):
-    """An `Encoder`, then fully connected layers. With `hidden=()` it is linear."""
+    """An `Encoder`, then fully connected layers. With `hidden=()` it is linear.
+
+    `dropout` and then `layer_norm` come before each hidden layer's activation, as in DroQ.
+    `batch_norm` normalises the input of every layer, as in CrossQ, and turns into batch
+    renormalisation after `renorm_after` batches.
+    """
 
     def __init__(
         self,
@@ -37,14 +44,45 @@ class MLP(speed.QuickCalls):
         *,
         hidden: Sequence[int] = (64, 64),
         activation: str = "relu",
+        layer_norm: bool = False,
+        dropout: float = 0.0,
+        batch_norm: bool = False,
+        renorm_after: int = 100_000,
     ) -> None:
         super().__init__()
         self.encoder = Encoder(space)
-        self.layers = Layers(self.encoder.size, hidden, outputs, activation)
+        if number_in("dropout", dropout, 0, 1) == 1:
+            raise ValueError("dropout must be below 1, since 1 drops every unit")
+        renorm_after = whole_number("renorm_after", renorm_after, minimum=0)
+        self.layers: Any
+        if not any([flag("layer_norm", layer_norm), flag("batch_norm", batch_norm), dropout]):
+            self.layers = Layers(self.encoder.size, hidden, outputs, activation)
+            return
+        self.layers = _Chain()
+        sizes = _sizes(self.encoder.size, hidden, outputs)
+        for depth, (fan_in, fan_out) in enumerate(pairwise(sizes)):
+            if depth and dropout:
+                self.layers.append(nn.Dropout(dropout))
+            if depth and layer_norm:
+                self.layers.append(nn.LayerNorm(fan_in))
+            if depth:
+                self.layers.append(_Activation(activation))
+            if batch_norm:
+                self.layers.append(BatchRenorm(fan_in, renorm_after))
+            self.layers.append(nn.Linear(fan_in, fan_out))
 
     def forward(self, obs: Any) -> Tensor:
         own = speed.children(self)
         return speed.call(own["layers"], speed.call(own["encoder"], obs))
+
+
+def with_options(network: Network, options: Mapping[str, Any] | None) -> Network:
+    """`network` with other values for some of its arguments, which a critic may want."""
+    if options is not None and not isinstance(options, Mapping):
+        raise ValueError(
+            f"critic_options must hold the network's keys and their values, not {options!r}"
+        )
+    return partial(network, **options) if options else network
 
 
 def twins(first: nn.Module, second: nn.Module) -> nn.Module:
@@ -52,7 +90,7 @@ def twins(first: nn.Module, second: nn.Module) -> nn.Module:
     if type(first) is not MLP or type(second) is not MLP:
         return _Pair([first, second])
     # One batched product halves the calls, but for wide layers two plain ones are faster.
-    if first.layers.width <= speed.NARROW:
+    if type(first.layers) is Layers and first.layers.width <= speed.NARROW:
         first.layers.stack_with(second.layers)
         return first
     return nn.Sequential(first.encoder, _Pair([first.layers, second.layers]))
@@ -87,17 +125,29 @@ class _Pair(nn.ModuleList):
         return torch.stack([network(inputs) for network in self])
 
 
+class _Chain(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in speed.children(self).values():
+            x = speed.call(layer, x)
+        return x
+
+
+class _Activation(nn.Module):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._function = _activation(name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._function(x)
+
+
 class Layers(nn.Module):
     """Fully connected layers. Weights are [inputs, outputs], which saves a transpose a call."""
 
     def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, activation: str) -> None:
         super().__init__()
-        if activation not in _ACTIVATIONS:
-            raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, not {activation!r}")
-        if not isinstance(hidden, Sequence):
-            raise ValueError(f"hidden must be a list of widths, such as [64, 64], not {hidden!r}")
-        self._activation = _ACTIVATIONS[activation]
-        sizes = [inputs, *(whole_number("a hidden width", each) for each in hidden), outputs]
+        self._activation = _activation(activation)
+        sizes = _sizes(inputs, hidden, outputs)
         self.width = max(sizes[1:])
         layers = []
         for fan_in, fan_out in pairwise(sizes):
@@ -127,3 +177,15 @@ class Layers(nn.Module):
         for layer in self._hidden:
             x = self._activation(affine(biases[layer], x, weights[layer]))
         return affine(biases[self._last], x, last)
+
+
+def _activation(name: str) -> Callable[[Tensor], Tensor]:
+    if name not in _ACTIVATIONS:
+        raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, not {name!r}")
+    return _ACTIVATIONS[name]
+
+
+def _sizes(inputs: int, hidden: Sequence[int], outputs: int) -> list[int]:
+    if not isinstance(hidden, Sequence):
+        raise ValueError(f"hidden must be a list of widths, such as [64, 64], not {hidden!r}")
+    return [inputs, *(whole_number("a hidden width", each) for each in hidden), outputs]

@@ -3,13 +3,14 @@
 import copy
 from collections.abc import Iterable
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from rbtorch._checks import number_in, positive_or_none
 from rbtorch.agents.parts import speed
+from rbtorch.agents.parts.modes import keeps_statistics
 from rbtorch.agents.parts.speed import BETA1, BETA2, EPSILON
 
 Tensors = list[Tensor]
@@ -37,6 +38,7 @@ class Optimiser:
         if method not in ("adam", "sgd"):
             raise ValueError(f"the optimiser must be 'adam' or 'sgd', not {method!r}")
         self.method = method
+        self.beta1 = BETA1
         self.lr = number_in("a learning rate", lr, 0, torch.inf)
         self.lr_half_life = positive_or_none("lr_half_life", lr_half_life)
         self.max_grad_norm = positive_or_none("max_grad_norm", max_grad_norm)
@@ -108,10 +110,10 @@ class Optimiser:
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.sub_(lr * gradient)
             return
-        step_size, square_scale = lr / (1 - BETA1**steps), 1 / (1 - BETA2**steps)
+        step_size, square_scale = lr / (1 - self.beta1**steps), 1 / (1 - BETA2**steps)
         moments = zip(parameters, gradients, means, squares, strict=True)
         for parameter, gradient, mean, square in moments:
-            mean.lerp_(gradient, 1 - BETA1)
+            mean.lerp_(gradient, 1 - self.beta1)
             square.lerp_(gradient * gradient, 1 - BETA2)
             parameter.sub_(step_size * mean / ((square_scale * square).sqrt() + EPSILON))
 
@@ -124,7 +126,7 @@ class Optimiser:
             if norm > self.max_grad_norm:
                 gradients = [each * (self.max_grad_norm / norm) for each in gradients]
         step = self.steps.fill_(steps + 1)
-        speed.adam(parameters, gradients, means, squares, step, self.lr_after(steps))
+        speed.adam(parameters, gradients, means, squares, step, self.lr_after(steps), self.beta1)
 
     def lr_after(self, steps: Any) -> Any:
         if self.lr_half_life is None:
@@ -143,7 +145,7 @@ class Optimiser:
 
 
 class Target(speed.QuickCalls):
-    """A frozen copy of a network that trails it."""
+    """A frozen copy of a network that trails it, and takes over its running statistics."""
 
     def __init__(self, source: nn.Module) -> None:
         super().__init__()
@@ -153,6 +155,13 @@ class Target(speed.QuickCalls):
             (speed.Slots([mine], self.network), speed.Slots([theirs], source))
             for mine, theirs in zip(self.network.buffers(), source.buffers(), strict=True)
         ]
+        self.train()
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for layer in filter(keeps_statistics, self.modules()):
+            layer.training = False
+        return self
 
     @property
     def followed(self) -> Tensors:

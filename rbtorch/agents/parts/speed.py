@@ -125,6 +125,7 @@ def adam(
     squares: list[Tensor],
     step: Tensor,
     lr: float,
+    beta1: float,
 ) -> None:
     """Adam's step number `step`, by torch's fused kernel, which ignores strides and autograd."""
     steps = [step if step.is_cpu else step.float()] * len(gradients)
@@ -136,7 +137,7 @@ def adam(
         [],
         steps,
         lr=lr,
-        beta1=BETA1,
+        beta1=beta1,
         beta2=BETA2,
         weight_decay=0.0,
         eps=EPSILON,
