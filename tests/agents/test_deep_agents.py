@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from rbtorch import TorchReplayBuffer
 from rbtorch._state import load_state, save_state
-from rbtorch.agents import CNN, DQN, MLP, SAC, TD3, Encoder, NeuralActorCritic
+from rbtorch.agents import CNN, DQN, MLP, QRDQN, SAC, TD3, CrossQ, Encoder, NeuralActorCritic
 from rbtorch.replay import Batch
 
 VECTOR = spaces.Box(-1, 1, (3,))
@@ -27,16 +27,21 @@ NESTED = spaces.Tuple(
     ]
 )
 SMALL = partial(MLP, hidden=[16])
+NORMALISED = partial(SMALL, batch_norm=True, renorm_after=6)
 AGENTS = {
     "dqn": (DQN, CHOICE, {"target_every": 3, "epsilon_steps": 20, "lr_half_life": 5}),
     "differential dqn": (DQN, CHOICE, {"average_reward": True, "dueling": True, "double": False}),
+    "qr-dqn": (QRDQN, CHOICE, {"quantiles": 3, "dueling": True, "target_every": 3}),
     "sac": (SAC, FORCE, {}),
     "rvi-sac": (SAC, FORCE, {"average_reward": True}),
+    "crossq": (CrossQ, FORCE, {"network": NORMALISED, "policy_delay": 2}),
     "td3": (TD3, FORCE, {}),
     "softmax ac": (NeuralActorCritic, CHOICE, {"average_reward": True, "actor_bound": 0.4}),
     "gaussian ac": (NeuralActorCritic, FORCE, {"tau": 0.5}),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:average_reward is for tasks that never end")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:average_reward is for tasks that never end", "ignore:CrossQ's critics have no batch"
+)
 every_agent = pytest.mark.parametrize("name", AGENTS)
 
 
@@ -130,7 +135,7 @@ def test_diagnostics_and_evaluation_change_nothing(name):
     assert_same_state(agent, untouched)
     assert agent.training
     assert errors.shape == (8,) and torch.equal(errors, agent.td_error(batch))
-    agent.critic_loss(batch)[0].backward()
+    agent.eval().critic_loss(batch)[0].backward()
     assert_close(gradient, torch.cat([each.grad.flatten() for each in agent.critic.parameters()]))
 
 
@@ -164,7 +169,8 @@ def test_n_step_windows_use_their_own_discount_and_length(name):
         assert_close(errors(1), one_step - 0.5 * batch.steps)
 
 
-@every_agent
+# In CrossQ it still counts towards the statistics of its batch.
+@pytest.mark.parametrize("name", [name for name in AGENTS if name != "crossq"])
 def test_a_row_of_weight_zero_teaches_nothing(name):
     def trained(weight, disturb):
         agent = make(name)
@@ -247,7 +253,9 @@ def test_each_finds_the_best_action_of_a_bandit(name):
     assert agent.eval().act(obs[0]).squeeze() == pytest.approx(best, abs=0.5)
 
 
-@pytest.mark.parametrize("name", ["differential dqn", "rvi-sac", "td3", "softmax ac"])
+@pytest.mark.parametrize(
+    "name", ["differential dqn", "qr-dqn", "rvi-sac", "crossq", "td3", "softmax ac"]
+)
 def test_learn_traces_as_one_graph_with_the_same_result(name, monkeypatch):
     # Generating C++ takes a minute, so this stops at the graph that it would be made from.
     trace = torch.compile
@@ -280,9 +288,75 @@ def test_a_users_network_trains_reproducibly(name):
     assert_same_state(first, second)
 
 
-def test_a_network_with_dropout_gets_a_warning():
-    with pytest.warns(UserWarning, match="dropout"):
-        make("dqn", network=lambda space, outputs: OwnNetwork(space, outputs, nn.Dropout()))
+def with_torchs_layers(space, outputs):
+    layers = nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, outputs)
+    return OwnNetwork(space, 8, *layers)
+
+
+NOISY = {"own": with_torchs_layers, "mlp": partial(NORMALISED, dropout=0.5, layer_norm=True)}
+
+
+@every_agent
+@pytest.mark.parametrize("network", NOISY.values(), ids=NOISY)
+def test_dropout_and_statistics_belong_to_updates_alone(name, network):
+    agent = make(name, network=network)
+    train(agent, range(3))
+    resumed = make(name, network=network, seed=9)
+    resumed.set_state(agent.get_state())
+    stream, weights = torch.get_rng_state(), agent.get_state()["weights"]
+
+    batch, obs = experience(agent), observations(agent, 1, 0)
+    experience(resumed)
+    assert np.array_equal(agent.act(obs[0]), resumed.act(obs[0]))
+    measured = agent.td_error(batch), agent.gradient(batch), agent.greedy(batch["obs"])
+    with agent.evaluating(seed=0):
+        assert_close(measured[0], agent.critic_loss(batch)[1])
+        assert_close(measured[1:], (agent.gradient(batch), agent.greedy(batch["obs"])))
+    assert_close(agent.state_dict(), weights, rtol=0, atol=0)
+
+    results = [train(each, range(3, 5)) for each in (agent, resumed)]
+    assert_close(*results, rtol=0, atol=0)
+    assert_same_state(agent, resumed)
+    assert torch.equal(torch.get_rng_state(), stream)
+
+
+@pytest.mark.parametrize("name", ["dqn", "sac", "td3", "gaussian ac"])
+def test_an_update_drops_out_and_counts_only_the_pass_that_it_trains(name):
+    agent = make(name, network=with_torchs_layers, tau=0.5)
+    batch = experience(agent)
+    before = agent.td_error(batch)
+    agent.critic_optimiser.lr = 0
+    if name == "dqn":
+        assert not torch.allclose(agent.update(batch)["td_error"], before)
+    train(agent, range(6 - agent.updates))
+    for key, count in agent.state_dict().items():
+        if key.endswith("num_batches_tracked"):
+            assert count == (3 if name == "td3" and "actor" in key else 6), key
+
+
+def test_the_target_critics_of_droq_drop_out_while_it_learns():
+    agent = make("sac", critic_options={"dropout": 0.5, "layer_norm": True, "hidden": [9, 7]})
+    obs, noise = torch.ones(4, 3), torch.zeros(4, 2)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert len(set(agent.next_value(obs, noise).tolist())) > 1
+    norms = [each for each in agent.modules() if isinstance(each, nn.LayerNorm)]
+    assert [each.normalized_shape for each in norms] == 4 * [(9,), (7,)]
+    assert [each.shape for each in agent.actor.layers.weights] == [(3, 16), (16, 4)]
+
+
+def test_a_noisy_layer_explores_while_acting_but_is_measured_without_noise():
+    class Noisy(nn.Module):
+        def forward(self, x):
+            return x + 100 * torch.randn_like(x) if self.training else x
+
+    agent = make("dqn", network=lambda *given: OwnNetwork(*given, Noisy()), epsilon_start=0)
+    agent.epsilon_end = 0
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert len({agent.act(np.zeros(3)) for _ in range(10)}) > 1
+    batch = experience(agent)
+    assert torch.equal(agent.td_error(batch), agent.td_error(batch))
 
 
 @every_agent
@@ -325,6 +399,12 @@ def test_a_diverged_policy_is_named_before_its_action_reaches_the_environment():
         ("dqn", {"actions": FORCE}, "DQN needs a Discrete"),
         ("softmax ac", {"actions": spaces.MultiBinary(2)}, "Discrete or Box"),
         ("dqn", {"observations": spaces.Sequence(VECTOR)}, "not supported"),
+        ("dqn", {"actions": spaces.MultiDiscrete([11] * 20)}, "each combination"),
+        ("qr-dqn", {"quantiles": 0}, "quantiles"),
+        ("crossq", {"adam_beta1": 1}, "adam_beta1"),
+        ("sac", {"critic_options": [64]}, "critic_options"),
+        ("sac", {"critic_options": {"dropout": 1}}, "dropout"),
+        ("td3", {"critic_options": {"layer_norm": "flase"}}, "layer_norm"),
         ("dqn", {"gamma": 1.5}, "gamma"),
         ("dqn", {"lr": -1}, "learning rate"),
         ("sac", {"tau": 0}, "tau"),

@@ -105,6 +105,34 @@ def test_a_target_names_the_users_network(agent, start):
         assert not weight.requires_grad or not torch.equal(weight, before[name]), name
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "agent=crossq env.id=Pendulum-v1 agent.network.renorm_after=10 sampler=prioritized",
+        "agent=qr_dqn env.id=CartPole-v1 agent.network.dropout=0.2 agent.network.batch_norm=true",
+    ],
+    ids=["crossq", "qr_dqn"],
+)
+def test_a_run_with_normalisation_resumes_exactly_and_ignores_the_monitor(settings, lab, tmp_path):
+    settings += " env=gym agent.network.hidden=[8] warmup=170 batch_size=8 buffer.n_step=2"
+    lab.train(tmp_path / "whole", f"{settings} steps=230")
+    lab.train(tmp_path / "parts", f"{settings} steps=201 monitor.enabled=true")
+    lab.resume(tmp_path / "parts", "steps=230 monitor.frozen_every=10")
+    assert lab.weights(tmp_path / "parts") == lab.weights(tmp_path / "whole")
+
+
+def test_options_that_are_off_do_not_reach_a_class_that_lacks_them():
+    def agent(overrides):
+        return parse_config(load_config(f"agent=sac {overrides}")).agent
+
+    assert "critic_options" not in agent("")
+    assert list(agent("")["network"]) == ["_target_", "_partial_", "hidden", "activation"]
+    assert agent("agent.network.layer_norm=true")["network"]["layer_norm"] is True
+    assert agent("+agent.critic_options.dropout=0.1")["critic_options"] == {"dropout": 0.1}
+    own = "agent/network=custom agent.network._target_=my.Net +agent.network.dropout=0.0"
+    assert agent(own)["network"]["dropout"] == 0
+
+
 @every_agent
 def test_the_yaml_holds_every_argument_with_its_default(agent):
     config = dict(load_config([f"agent={agent}"]).agent)

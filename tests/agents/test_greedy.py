@@ -9,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 from torch.utils._pytree import tree_map
 
-from rbtorch.agents import CNN, DQN, SAC, TD3, LinearActorCritic, NeuralActorCritic
+from rbtorch.agents import CNN, DQN, QRDQN, SAC, TD3, CrossQ, LinearActorCritic, NeuralActorCritic
 
 FLAT = spaces.Box(-3, 3, (3,))
 NESTED = spaces.Dict(
@@ -34,6 +34,8 @@ class Greedy(torch.nn.Module):
     "make",
     [
         lambda: DQN(NESTED, CHOICE, dueling=True),
+        lambda: QRDQN(FLAT, spaces.MultiDiscrete([3, 4], np.int32, start=[-1, 2])),
+        lambda: CrossQ(FLAT, FLAT),
         lambda: SAC(FLAT, GRID),
         lambda: TD3(IMAGE, FLAT, network=SMALL_CNN),
         lambda: NeuralActorCritic(spaces.Discrete(9), CHOICE),

@@ -2,14 +2,15 @@
 # SAC on Pendulum-v1 with half of each batch from the dataset that record_minari.py makes.
 defaults:
   - override /agent: sac
-  - override /agent/network: custom
   - override /env: gym
 
 env:
   id: Pendulum-v1
 agent:
-  network:
-    _target_: normalised_critic.network
+  # As in RLPD (Ball et al., 2023). Without it, many updates on recorded data inflate the values of
+  # actions that the data lacks.
+  critic_options:
+    layer_norm: true
   gamma: 0.98
   lr: 2.0e-3
   tau: 0.01

@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from rbtorch import TorchReplayBuffer
-from rbtorch.agents import CNN, DQN, MLP, SAC, TD3, LinearActorCritic, NeuralActorCritic
+from rbtorch.agents import CNN, DQN, MLP, QRDQN, SAC, TD3, LinearActorCritic, NeuralActorCritic
 from rbtorch.agents.packed.pack import AgentPack
 from rbtorch.agents.packed.rules import pack_key, why_apart
 from rbtorch.agents.packed.trial import why_not_packed
@@ -48,6 +48,7 @@ AGENTS = {
     "differential dqn": partial(
         DQN, NESTED, CHOICE, network=WIDE, average_reward=True, dueling=True
     ),
+    "qr-dqn": partial(QRDQN, VECTOR, spaces.MultiDiscrete([2, 3]), network=SMALL, quantiles=5),
     "mellowmax": partial(Mellowmax, VECTOR, CHOICE, network=SMALL, huber=None, tau=0.5),
     "sac": partial(Checked, VECTOR, FORCE, network=SMALL, tau=0.2),
     "rvi-sac": partial(
@@ -231,6 +232,7 @@ def changed(change):
         (lambda: LinearActorCritic(CHOICE, CHOICE), "not LinearActorCritic"),
         (lambda: NeuralActorCritic(VECTOR, CHOICE), "not NeuralActorCritic"),
         (lambda: DQN(spaces.Box(0, 1, (1, 36, 36)), CHOICE, network=CNN), "critic is not an MLP"),
+        (lambda: DQN(VECTOR, CHOICE, network=partial(MLP, dropout=0.1)), "has dropout"),
         (lambda: variant(critic_loss=lambda self, batch: None), "overrides critic_loss"),
         (lambda: with_value(lambda self, v: v - v.mean()), "each row of a batch by itself"),
         (lambda: with_value(lambda self, v: v * self.updates), "no attribute 'updates'"),
