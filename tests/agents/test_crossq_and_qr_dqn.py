@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from sb3_contrib.common.torch_layers import BatchRenorm1d
+from sb3_contrib.common.utils import quantile_huber_loss
 from torch import nn, tensor
 from torch.distributions import Normal
 from torch.testing import assert_close
@@ -47,9 +49,9 @@ def test_quantile_loss(huber, loss, gradient):
 
 
 def test_quantile_loss_is_that_of_sb3_contrib():
-    theirs = pytest.importorskip("sb3_contrib.common.utils").quantile_huber_loss
     quantiles, targets = randn(6, 5).requires_grad_(), 2 * randn(6, 5, seed=1)
-    losses = quantile_loss(quantiles, targets, torch.ones(6), 1.0)[0], theirs(quantiles, targets)
+    ours, _ = quantile_loss(quantiles, targets, torch.ones(6), 1.0)
+    losses = ours, quantile_huber_loss(quantiles, targets)
     assert_close(*losses)
     assert_close(*(torch.autograd.grad(each, quantiles) for each in losses))
 
@@ -112,8 +114,7 @@ def test_renormalisation_is_batch_norm_at_first_and_then_follows_its_paper():
 
 
 def test_renormalisation_is_that_of_sb3_contrib():
-    layers = pytest.importorskip("sb3_contrib.common.torch_layers")
-    ours, theirs = BatchRenorm(3, after=2), layers.BatchRenorm1d(3, warmup_steps=1)
+    ours, theirs = BatchRenorm(3, after=2), BatchRenorm1d(3, warmup_steps=1)
     for seed in range(4):  # Many rows, since their variance divides by one less.
         x = tensor([0.5, 9.0, 0.0]) + tensor([2.0, 1.0, 6.0]) * randn(5000, 3, seed=seed)
         assert_close(ours(x), theirs(x), rtol=2e-3, atol=2e-3)

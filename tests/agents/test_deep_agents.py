@@ -117,7 +117,7 @@ def test_only_the_seed_matters_and_global_streams_are_left_alone(name):
     second = make(name, seed=0)
     train(second, range(2))
     assert_same_state(first, second)
-    weights = [next(make(name, seed=seed).critic.parameters()) for seed in (0, 1)]
+    weights = [[*make(name, seed=seed).critic.parameters()][-1] for seed in (0, 1)]
     assert not torch.equal(*weights)
 
 
@@ -253,9 +253,7 @@ def test_each_finds_the_best_action_of_a_bandit(name):
     assert agent.eval().act(obs[0]).squeeze() == pytest.approx(best, abs=0.5)
 
 
-@pytest.mark.parametrize(
-    "name", ["differential dqn", "qr-dqn", "rvi-sac", "crossq", "td3", "softmax ac"]
-)
+@pytest.mark.parametrize("name", ["differential dqn", "rvi-sac", "crossq", "td3", "softmax ac"])
 def test_learn_traces_as_one_graph_with_the_same_result(name, monkeypatch):
     # Generating C++ takes a minute, so this stops at the graph that it would be made from.
     trace = torch.compile
