@@ -201,7 +201,7 @@ class Run:
         return metrics
 
     def _statistics(self) -> Statistics:
-        return observation_statistics(self.trainer.collector.envs[0])
+        return self.trainer.collector.ask_first(observation_statistics)
 
     def _checkpoint(self) -> None:
         self.trainer.check_parameters()

@@ -17,7 +17,7 @@ from rbtorch.agents import Agent
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
 from rbtorch.replay import Batch, Mixture, TorchReplayBuffer
 from rbtorch.samplers import Adaptive, Prioritized
-from rbtorch.training.collector import Collector, VectorCollector
+from rbtorch.training.collector import make_collector
 from rbtorch.training.config.build import Seeds, make_agent, make_buffer, make_hindsight
 from rbtorch.training.config.keys import Config
 from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
@@ -50,8 +50,7 @@ class Trainer:
         self.streams = GlobalStreams(seeds.torch, config.device)
         with self.streams:
             torch.manual_seed(seeds.torch)  # This reaches accelerators that have not started.
-            kind = Collector if config.env.num_envs == 1 else VectorCollector
-            self.collector = kind(config.env, seeds.env, self.streams.drawn_from)
+            self.collector = make_collector(config.env, seeds, self.streams.drawn_from)
             self.agent = make_agent(config, self.collector.envs[0])
             self._hindsight = make_hindsight(config, self.collector.envs[0])
             self._offline = OfflineData(config, self.agent) if config.offline.data else None
@@ -243,7 +242,7 @@ class Trainer:
                 "so the episode is closed as truncated and a new one starts. "
                 "The run will differ from one that was never stopped."
             )
-        elif doubts := sorted({name for env in self.collector.resumables for name in env.doubts}):
+        elif doubts := self.collector.doubts:
             log.warning(
                 f"Some state of {self.config.env.id} could not be restored or checked "
                 f"({', '.join(doubts[:5])}). The run may differ from one that was never stopped."

@@ -43,7 +43,8 @@ class ResumableEnv(CheckedEnv):
         self._streams: GlobalStreams | None = None
         self._start: dict[str, Any] = {}
         self._actions: list[Any] = []
-        self._awaits_reset = False
+        #: Whether the latest step ended an episode.
+        self.awaits_reset = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if self._mdp is None and not self._draws:
@@ -70,7 +71,7 @@ class ResumableEnv(CheckedEnv):
                 "memory": memory,
                 "draws": self._draws,
             }
-        self._awaits_reset = False
+        self.awaits_reset = False
         return result
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -83,7 +84,7 @@ class ResumableEnv(CheckedEnv):
                 result = super().step(action)
             if self._length == _STEPS_WATCHED and not (self._draws or self._has_drawn()):
                 self._streams = None
-        self._awaits_reset = result[2] or result[3]
+        self.awaits_reset = result[2] or result[3]
         return result
 
     def _next_seed(self) -> int:
@@ -109,7 +110,7 @@ class ResumableEnv(CheckedEnv):
             **self._start,
             "memory": None if memory is None else self._memory.changes_in(memory),
             "actions": actions,
-            "awaits_reset": self._awaits_reset,
+            "awaits_reset": self.awaits_reset,
             "draws_by_now": self._draws,
             "fingerprint": self._fingerprint(),
             "attributes": self._memory.fingerprint(),
@@ -139,12 +140,12 @@ class ResumableEnv(CheckedEnv):
 
     def _replay(self, actions: Any, awaits_reset: bool) -> None:
         for action in iterate(batch_space(self.action_space, 1), actions):
-            if self._awaits_reset:
+            if self.awaits_reset:
                 self._next_life()
                 if self._game_is_new:
                     return
             self.step(action)
-        if self._awaits_reset and not awaits_reset:
+        if self.awaits_reset and not awaits_reset:
             self._next_life()
 
     def _next_life(self) -> None:
