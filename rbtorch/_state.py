@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,7 +88,31 @@ def load_state(path: StrPath, *, kind: str) -> Any:
         raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
     check_version(path, version, FORMAT_VERSION)
     with damage_named(path):
-        return _decode(description["state"], file)
+        return _decode(description["state"], file, _RowReader(path))
+
+
+class _RowReader:
+    """Reads rows by plain reads: the pages of a mapped file would count as the process's memory."""
+
+    def __init__(self, path: StrPath) -> None:
+        self._file = Path(path).open("rb")  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._header = json.loads(self._file.read(int.from_bytes(self._file.read(8), "little")))
+        self._data_start = self._file.tell()
+
+    def lazy(self, name: str) -> LazyArray:
+        entry = self._header[name]
+        dtype, shape = _dtype_of(entry["dtype"]), tuple(entry["shape"])
+        first_byte = self._data_start + entry["data_offsets"][0]
+
+        def read(start: int, stop: int) -> np.ndarray:
+            rows = np.empty((stop - start, *shape[1:]), dtype.newbyteorder("<"))
+            self._file.seek(first_byte + start * rows[:1].nbytes)
+            if self._file.readinto(rows.data) != rows.nbytes:
+                raise ValueError("it was cut short while it was read")
+            return rows
+
+        return LazyArray(dtype, shape, read)
 
 
 def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -> Any:
@@ -119,20 +144,18 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -
     return {tag: name}
 
 
-def _decode(node: Any, file: Any) -> Any:
+def _decode(node: Any, file: Any, rows: _RowReader) -> Any:
     if isinstance(node, list):
-        return [_decode(item, file) for item in node]
+        return [_decode(item, file, rows) for item in node]
     if not isinstance(node, dict):
         return node
     ((tag, content),) = node.items()
     if tag == "dict":
-        return {_decode(key, file): _decode(item, file) for key, item in content}
+        return {_decode(key, file, rows): _decode(item, file, rows) for key, item in content}
     if tag == "tuple":
-        return tuple(_decode(content, file))
+        return tuple(_decode(content, file, rows))
     if tag == "lazy":
-        stored = file.get_slice(content)
-        dtype = _dtype_of(stored.get_dtype())
-        return LazyArray(dtype, tuple(stored.get_shape()), lambda start, stop: stored[start:stop])
+        return rows.lazy(content)
     array = np.array(file.get_tensor(content))
     if tag == "array":
         return array

@@ -10,6 +10,7 @@ from torch.utils import _pytree
 from rbtorch import samplers
 from rbtorch._checks import number_in, whole_number
 from rbtorch._files import check_version
+from rbtorch._jit import kernel
 from rbtorch._state import FORMAT_VERSION, LazyArray, chunks
 from rbtorch.replay.storage.frames import FramePool
 from rbtorch.replay.storage.ring import Storage
@@ -69,13 +70,11 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
     columns: dict[int, Any] = {}
     frames = []
     for obs, next_obs, pool in storage.shared:
-        indices = np.stack([storage.table.read(leaf, ids) for leaf in (obs, next_obs)], axis=1)
-        # Numbered in order of first use, so that loading reads the file from start to end.
-        used, first_use, places = np.unique(indices, return_index=True, return_inverse=True)
-        order = first_use.argsort()
-        numbers = order.argsort().astype(np.int32)[places]
+        pair = [storage.table.read(leaf, ids) for leaf in (obs, next_obs)]
+        numbers = np.ascontiguousarray(np.stack(pair, axis=1))
+        used = _number_by_first_use(numbers.reshape(-1))
         columns[obs], columns[next_obs] = numbers[:, 0], numbers[:, 1]
-        frames.append({"leaves": [obs, next_obs], "data": _lazy_frames(pool, used[order])})
+        frames.append({"leaves": [obs, next_obs], "data": _lazy_frames(pool, used)})
     leaves = range(len(storage.schema.leaves))
     return {
         "schema": storage.schema.get_state(),
@@ -83,6 +82,21 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
         "frames": frames,
         "envs": storage.links.envs(ids),
     }
+
+
+@kernel()
+def _number_by_first_use(indices: np.ndarray) -> np.ndarray:
+    """Renumber in place, so that loading reads a file in order. Returns each number's index."""
+    largest = -1
+    for index in indices:
+        largest = max(largest, index)
+    numbers, used, count = np.full(largest + 1, -1, np.int32), np.empty(largest + 1, np.int32), 0
+    for place, index in enumerate(indices):
+        if numbers[index] < 0:
+            numbers[index], used[count] = count, index
+            count += 1
+        indices[place] = numbers[index]
+    return used[:count]
 
 
 def checked_options(state: dict[str, Any]) -> dict[str, Any]:
