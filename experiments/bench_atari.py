@@ -22,22 +22,23 @@ import gymnasium as gym
 import numpy as np
 
 TURN_STEPS = 100
-LIFE_STEPS = 200
+#: About the shortest that a game of Pong can be. Each episode starts with new frames.
+GAME_STEPS = 750
 
 
 class Noise(gym.Wrapper):
     """Goes around the preset's wrappers and stands in for them, with a new frame at every step."""
 
     def reset(self, *, seed=None, options=None):
-        self._rng, self._steps = np.random.default_rng(seed), 0
-        self._stack = np.repeat(self._rng.integers(256, size=(1, 84, 84), dtype=np.uint8), 4, 0)
-        return self._stack, {}
+        shape = (GAME_STEPS + 4, 84, 84)
+        self._frames = np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
+        self._steps = 0
+        return self._frames[:4], {}
 
     def step(self, action):
         self._steps += 1
-        self._stack = self._stack[[1, 2, 3, 3]]
-        self._stack[3, self._steps % 84] = np.frombuffer(self._rng.bytes(84), np.uint8)
-        return self._stack, 0.0, self._steps == LIFE_STEPS, False, {}
+        stack = self._frames[self._steps : self._steps + 4]
+        return stack, 0.0, self._steps == GAME_STEPS, False, {}
 
 
 def contenders(game, epsilon):

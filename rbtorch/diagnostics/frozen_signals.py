@@ -1,6 +1,6 @@
 """Learning signals at frozen parameters, where they are a fixed function of a row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +19,7 @@ from rbtorch.replay import Batch
 Signal = Callable[[Batch], torch.Tensor | None]
 
 _TD_ROWS = 8192
-_FEWEST_ROWS_AT_ONCE = 512
+_FEWEST_ROWS_AT_ONCE = 64
 _AGE_BANDS, _ROWS_A_BAND = 8, 128
 _GRADIENTS = 9
 _MIN_SHARE_STILL_STORED = 0.75
@@ -113,10 +113,10 @@ def gradient_correlation(recording: Recording, gradient: Signal | None) -> dict[
     }
 
 
-def _gradients(recording: Recording, gradient: Signal | None) -> list[np.ndarray]:
-    buffer, gradients = recording.buffer, []
+def _gradients(recording: Recording, gradient: Signal | None) -> Iterator[np.ndarray]:
+    buffer = recording.buffer
     if gradient is None or not len(recording.recent):
-        return []
+        return
     for ids in reversed(recording.recent.latest(_GRADIENTS)):
         stored = ids[ids >= buffer.written - len(buffer)]
         if len(stored) < _MIN_SHARE_STILL_STORED * len(ids):
@@ -124,8 +124,7 @@ def _gradients(recording: Recording, gradient: Signal | None) -> list[np.ndarray
         values = flat(gradient, buffer.get(stored))
         if values is None:
             break
-        gradients.append(values.astype(np.float64))
-    return gradients
+        yield values.astype(np.float64)
 
 
 def flat(gradient: Signal, batch: Batch) -> np.ndarray | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from rbtorch._jit import kernel
 from rbtorch._trees import as_array, leaves, map_leaves, row_count, take_rows
 
 Probe = Callable[[dict[str, Any]], Any]
@@ -44,9 +45,9 @@ class Components:
     """
 
     def __init__(self, example: Any) -> None:
-        rng, signs = np.random.default_rng(0), np.array([-1, 1], np.float32)
+        rng, signs = np.random.default_rng(0), np.array([-1, 1], np.int16)
         self._projections = {
-            path: rng.choice(signs, (math.prod(leaf.shape[1:]), _IMAGE_PROJECTIONS))
+            path: rng.choice(signs, (math.prod(leaf.shape[1:]), _IMAGE_PROJECTIONS)).T.copy()
             for path, leaf in leaves(example)
             if leaf.ndim > 2 and math.prod(leaf.shape[1:]) > MAX_COMPONENTS
         }
@@ -69,11 +70,30 @@ class Components:
         columns = []
         for path, leaf in leaves(signal):
             flat = leaf.reshape(len(leaf), -1)
-            if path in self._projections:
+            signs = self._projections.get(path)
+            if signs is not None and flat.dtype == np.uint8:
+                flat = _project_bytes(np.ascontiguousarray(flat), signs)
+            elif signs is not None:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    flat = flat.astype(np.float32) @ self._projections[path]
+                    flat = flat.astype(np.float32) @ signs.T.astype(np.float32)
             columns.append(flat)
         return np.concatenate(columns, axis=1, dtype=np.float64)
+
+
+@kernel()
+def _project_bytes(rows: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """`rows @ signs.T` in whole numbers, which spares turning each image to floats."""
+    if rows.shape[1] != signs.shape[1]:
+        raise ValueError("the images have changed in size")
+    sums = np.empty((len(rows), len(signs)), np.int32)
+    for row in range(len(rows)):
+        for direction in range(len(signs)):
+            # In this form it compiles to vector instructions.
+            pixels, weights, total = rows[row], signs[direction], np.int32(0)
+            for place in range(len(pixels)):
+                total = np.int32(total + pixels[place] * weights[place])
+            sums[row, direction] = total
+    return sums
 
 
 class ProbeSet:

@@ -69,7 +69,8 @@ class _Convolutions(Placed):
         self.size = depth * height * width
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _channels_first(x)
+        # Convolutions are quicker with the channels last in memory, and bytes are cheap to move.
+        x = _channels_first(x).movedim(1, -1).contiguous().movedim(-1, 1)
         return self.layers((x / 255 if self._is_bytes else x).to(self.float_dtype)).flatten(1)
 
 

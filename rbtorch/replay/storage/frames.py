@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
+from rbtorch._state import chunks
 from rbtorch.replay.storage.gather import copy_large_rows
 from rbtorch.replay.storage.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
 from rbtorch.replay.storage.memory import Recycler
@@ -64,7 +65,8 @@ class FramePool:
         more = spilled // 4 + 2 * self._stack + total // 1024
         self.place.require((spilled + more) * self.frame.nbytes)
         spill = self.place.table(spilled + more, [self.frame])
-        spill.write(0, slice(spilled), self._spill.read(0, np.arange(spilled)))
+        for piece in chunks(0, spilled, self.frame.nbytes):
+            spill.write(0, piece, self._spill.read(0, np.arange(piece.start, piece.stop)))
         free = np.empty(total + more + 1, np.int32)
         free[-1] = height = more + len(spare)
         free[:height] = np.concatenate([np.arange(total, total + more), spare])

@@ -70,10 +70,10 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
     columns: dict[int, Any] = {}
     frames = []
     for obs, next_obs, pool in storage.shared:
-        pair = [storage.table.read(leaf, ids) for leaf in (obs, next_obs)]
-        numbers = np.ascontiguousarray(np.stack(pair, axis=1))
-        used = _number_by_first_use(numbers.reshape(-1))
-        columns[obs], columns[next_obs] = numbers[:, 0], numbers[:, 1]
+        columns[obs], columns[next_obs] = (
+            storage.table.read(leaf, ids) for leaf in (obs, next_obs)
+        )
+        used = _renumber(*(columns[leaf].reshape(len(ids), -1) for leaf in (obs, next_obs)))
         frames.append({"leaves": [obs, next_obs], "data": _lazy_frames(pool, used)})
     leaves = range(len(storage.schema.leaves))
     return {
@@ -85,17 +85,23 @@ def describe_rows(storage: Storage) -> dict[str, Any]:
 
 
 @kernel()
-def _number_by_first_use(indices: np.ndarray) -> np.ndarray:
-    """Renumber in place, so that loading reads a file in order. Returns each number's index."""
-    largest = -1
-    for index in indices:
-        largest = max(largest, index)
-    numbers, used, count = np.full(largest + 1, -1, np.int32), np.empty(largest + 1, np.int32), 0
-    for place, index in enumerate(indices):
-        if numbers[index] < 0:
-            numbers[index], used[count] = count, index
-            count += 1
-        indices[place] = numbers[index]
+def _renumber(obs: np.ndarray, next_obs: np.ndarray) -> np.ndarray:
+    """Number frames in order of first use, in place, so that loading reads from start to end.
+
+    Returns the index in the pool of each number.
+    """
+    size = 0
+    for column in (obs, next_obs):
+        for index in column.flat:
+            size = max(size, index + 1)
+    numbers, used, count = np.full(size, -1, np.int32), np.empty(size, np.int32), 0
+    for row in range(len(obs)):
+        for indices in (obs[row], next_obs[row]):
+            for place, index in enumerate(indices):
+                if numbers[index] < 0:
+                    numbers[index], used[count] = count, index
+                    count += 1
+                indices[place] = numbers[index]
     return used[:count]
 
 
