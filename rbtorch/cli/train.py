@@ -89,12 +89,14 @@ def run(args: argparse.Namespace) -> int:
     from rbtorch.training.config.overrides import as_overrides
 
     overrides = as_overrides(args.overrides)
+    # None of our own configs asks for a sweep, and finding out takes a composition.
+    may_set_mode = args.config_dir or any("hydra" in each for each in overrides)
     with open_app(args.config_dir, args.config_name) as app, our_sweeper_defaults():
         if args.like:
             start_from(app, args.like, overrides)
         if args.cfg:
             print(config_as_yaml(app, overrides, args.cfg), end="")
-        elif args.multirun or wants_sweep(app, overrides):
+        elif args.multirun or (may_set_mode and wants_sweep(app, overrides)):
             _run_many(app, overrides, args)
         else:
             summary = launch_run(app, overrides)

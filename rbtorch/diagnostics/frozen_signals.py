@@ -57,7 +57,9 @@ def td_errors(recording: Recording, td_error: Signal | None, ids: np.ndarray) ->
         values = td_error(recording.buffer.get(some)) if td_error else None
         if values is None:
             return None
-        errors.append(as_array(values))
+        # A small tensor that is kept would stop the memory of the activations from being reused.
+        errors.append(as_array(values).copy())
+        del values
         if errors[-1].shape[:1] != some.shape:
             raise ValueError(
                 f"td_error must give a value for each of {len(some)} rows, "
