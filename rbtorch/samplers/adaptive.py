@@ -25,19 +25,22 @@ _RATE, _SMOOTHING = 0.2, 0.1
 class Adaptive(SlotSampler):
     """Uniform over a window of the newest rows, which `adapt` moves by the fresh TD ratio.
 
-    The window starts as the whole buffer. It shrinks, to no fewer than `min_window` rows, while the
-    critic's error on fresh rows is under `target` times that on replayed ones, since its effort
-    then goes to states that the policy has left. No row is dropped, so it can grow back.
+    The window starts as the whole buffer. It shrinks while the critic's error on fresh rows is
+    under `target` times that on replayed ones, since its effort then goes to states that the policy
+    has left. It keeps at least `min_window` rows, and `min_share` of those in the buffer. No row is
+    dropped, so it can grow back.
     """
 
     min_window: int = 10_000
     target: float = 0.9
+    min_share: float = 0.1
 
     replacement = False
 
     def __post_init__(self) -> None:
         self.min_window = whole_number("min_window", self.min_window)
         self.target = number_in("target", self.target, 0, 100, open_low=True)
+        self.min_share = number_in("min_share", self.min_share, 0, 1)
         self._limit = math.inf
         self._usual_error = 0.0
         self._moved_at = 0
@@ -46,10 +49,10 @@ class Adaptive(SlotSampler):
     @property
     def window(self) -> int:
         """How many of the newest rows a batch is drawn from."""
-        return int(min(self._limit, self._fill.size))
+        return self._width(self._fill.size, 1)
 
     def _width(self, size: int, batch_size: int) -> int:
-        return int(min(max(self._limit, batch_size), size))
+        return int(min(max(self._limit, self.min_share * size, batch_size), size))
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
         width = self._width(fill.size, batch_size)

@@ -16,8 +16,9 @@ def run(buffer, td_error, steps, after=lambda batch: None):
     return buffer.sampler.window
 
 
-def new_buffer(**options):
-    return TorchReplayBuffer(50_000, sampler=samplers.Adaptive(**options), seed=0)
+def new_buffer(min_share=0, **options):
+    sampler = samplers.Adaptive(min_share=min_share, **options)
+    return TorchReplayBuffer(50_000, sampler=sampler, seed=0)
 
 
 def grows_with_age(batch):
@@ -43,6 +44,12 @@ def test_it_stops_at_its_floor_and_grows_back_when_the_critic_overfits():
 
     seen[: buffer.written] = True
     assert run(buffer, by_heart, 3000, learn) == len(buffer)
+
+
+def test_its_floor_rises_with_the_rows_in_the_buffer():
+    buffer = new_buffer(min_window=100, target=5, min_share=0.25)
+    assert [run(buffer, grows_with_age, 4000) for _ in range(2)] == [1000, 2000]
+    assert max(buffer.sample(2000).ages) == 1999
 
 
 def test_batches_are_uniform_over_the_window_and_the_monitor_knows_it():
