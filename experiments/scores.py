@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from pathlib import Path
 from typing import NamedTuple
 
 from rbtorch.training import load_config, train
@@ -52,9 +53,9 @@ def score(preset: str, seed: int, overrides: list[str]) -> float:
     return summary["eval_return"]
 
 
-def random_score(preset: str, episodes: int = 100) -> float | None:
+def random_score(preset: str, episodes: int = 100, config_dir: Path | None = None) -> float | None:
     """The mean return of uniformly random actions, on a task that has episodes."""
-    config = parse_config(load_config([f"experiment={preset}"])).env
+    config = parse_config(load_config([f"experiment={preset}"], config_dir=config_dir)).env
     if config.id.startswith("rbtorch/"):
         return None
     total = 0.0

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from rbtorch import _gym, cli
+from experiments.scores import random_score
+from rbtorch import cli
 from rbtorch.report.run_reader import Run
 from rbtorch.report.sweep_reader import read_sweep
-from rbtorch.training import load_config
 
 HERE = Path(__file__).parent
 #: Adaptive's constants are chosen on the first three, before any run of the others.
 TUNING, HELD_OUT = ("cartpole", "mountaincar", "lunarlander"), ("acrobot", "pendulum", "breakout")
 FIXED = ("newest_500", "newest_2500", "newest_12500", "all")
-TRIED = ("sampler.min_window=2500,10000", "sampler.target=0.7,1.0")
+CANDIDATES, CHOSEN = ("adaptive_narrow", "adaptive_wide"), "adaptive_wide"
 SEEDS = 10
-#: Each is a run's median over its logged steps.
+#: Each is kept as a run's median over its logged steps, and as its last value.
 FIGURES = (
     "obs/worth",
     "gradient/worth",
@@ -36,58 +36,45 @@ def read(path: Path) -> list[Line]:
 def run_task(task: str, folder: Path, results: Path, overrides: list[str]) -> None:
     """Train what `results` lacks of a task. A sweep that was stopped continues in `folder`."""
     sweeps = {
-        "fixed": [f"+replay={','.join(FIXED)},recency"],
-        "adaptive": ["+replay=adaptive", *(TRIED if task in TUNING else ())],
+        "fixed": (*FIXED, "recency"),
+        "adaptive": CANDIDATES if task in TUNING else (CHOSEN,),
     }
     for name, swept in sweeps.items():
         if any((line["task"], line["sweep"]) == (task, name) for line in read(results)):
             continue
         where = folder / f"{task}-{name}"
-        command = ["train", "-m", "--config-dir", str(HERE), f"experiment={task}", *swept]
-        command += [f"seed=range({SEEDS})", "pack=25", f"hydra.sweep.dir='{where}'", *overrides]
+        command = ["train", "-m", "--config-dir", str(HERE), f"experiment={task}"]
+        command += [f"+replay={','.join(swept)}", f"seed=range({SEEDS})", "pack=25"]
+        command += [f"hydra.sweep.dir='{where}'", *overrides]
         if cli.main(command):
             raise SystemExit(1)
-        lines = [_line(job.run, job.varied.get("replay")) for job in read_sweep(where).jobs]
+        jobs = read_sweep(where).jobs
+        lines = [_line(job.run, job.varied.get("replay", CHOSEN)) for job in jobs]
         if name == "fixed":
-            score = _random_return(task)
+            score = random_score(task, config_dir=HERE)
             lines.append({"setting": "random", "seed": "0", "score": f"{score:.5g}"})
         _append(results, [{"task": task, "sweep": name, **line} for line in lines])
 
 
-def adaptive_name(min_window: int, target: float) -> str:
-    return f"adaptive_{min_window}_{target:g}"
-
-
-def _line(run: Run, setting: str | None) -> Line:
-    sampler, returns = run.config["sampler"], run.curve("train/episode_return")
+def _line(run: Run, setting: str) -> Line:
+    returns = run.curve("train/episode_return")
     # The mean return in training over the last quarter, which is steadier than one evaluation.
     score = returns.y[returns.x > 0.75 * run.steps].mean()
     curves = {name: run.curve(f"replay/{name}") for name in FIGURES}
     return {
-        "setting": setting or adaptive_name(sampler["min_window"], sampler["target"]),
+        "setting": setting,
         "seed": str(run.config["seed"]),
         "score": f"{score:.5g}",
         **{name: f"{np.median(curve.y):.4g}" for name, curve in curves.items() if curve},
+        **{f"last {name}": f"{curve.y[-1]:.4g}" for name, curve in curves.items() if curve},
     }
-
-
-def _random_return(task: str, episodes: int = 50) -> float:
-    total = 0.0
-    with _gym.make(load_config([f"experiment={task}"], config_dir=HERE).env.id) as env:
-        env.action_space.seed(0)
-        for episode in range(episodes):
-            env.reset(seed=episode)
-            ended = False
-            while not ended:
-                _, reward, terminated, truncated, _ = env.step(env.action_space.sample())
-                total, ended = total + reward, terminated or truncated
-    return total / episodes
 
 
 def _append(results: Path, lines: list[Line]) -> None:
     is_new = not results.exists()
     with results.open("a", newline="") as file:
         columns = ["task", "sweep", "setting", "seed", "score", *FIGURES]
+        columns += [f"last {name}" for name in FIGURES]
         writer = csv.DictWriter(file, columns, lineterminator="\n")
         if is_new:
             writer.writeheader()

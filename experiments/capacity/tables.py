@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import mannwhitneyu
 
 from experiments.capacity.runs import FIGURES, FIXED, Line
-from experiments.studies.tables import markdown
+from experiments.markdown import markdown
 
 #: A fixed capacity that gains less than this share of the best one's gain is too small or large.
 GOOD_SHARE = 0.9

@@ -1,20 +1,17 @@
-"""What is read from each run of a study."""
+"""What is read from each run of the study."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from rbtorch.report.run_reader import Run
 
 Measure = Callable[[Run], float | None]
+SCORE = "Final reward, % of optimum"
 
 
-class Study(NamedTuple):
-    #: The key that is crossed with the capacity.
-    factor: str
-    #: Measures of performance by name. The first is the final one, which is plotted.
-    scores: dict[str, Measure]
+def score(run: Run) -> float:
+    return 100 * run.score / run.optimum
 
 
 def over_the_run(metric: str, summarise: Callable[[np.ndarray], float]) -> Measure:
@@ -32,13 +29,3 @@ PREDICTORS = {
     "K_eff, TD error": over_the_run("replay/frozen/td_effective_batch_size", np.median),
     "Mean age": over_the_run("replay/mean_age", np.mean),
 }
-LINEAR = Study(
-    "batch_size", {"Final reward, % of optimum": lambda run: 100 * run.score / run.optimum}
-)
-DQN = Study(
-    "sampler",
-    {
-        "Final return": lambda run: run.score,
-        "Return in training": over_the_run("train/episode_return", np.mean),
-    },
-)

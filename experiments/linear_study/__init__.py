@@ -1,0 +1,1 @@
+"""Capacity against batch size, for the linear agent."""

@@ -1,2 +1,0 @@
-_target_: rbtorch.samplers.Recency
-half_life: 1000
