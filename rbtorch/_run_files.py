@@ -23,6 +23,12 @@ class RunFiles:
         self.metrics = self.path / "metrics.jsonl"
         self.diagnostics = self.path / "diagnostics.json"
         self.weights = self.path / "weights.safetensors"
+        self.best = self.path / "best.safetensors"
+        #: A copy of what `init_from` named.
+        self.initial = self.path / "initial.safetensors"
+        #: Of an environment that was given from Python, which nothing else can make again.
+        self.spaces = self.path / "spaces.safetensors"
+        self.tensorboard = self.path / "tensorboard"
         self.checkpoint = self.path / "checkpoint"
         self.report = self.path / "report.html"
         self.log = self.path / "train.log"

@@ -66,7 +66,14 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
     if "eval_return" in score:
         count = len(score["eval_returns"])
         spread = f"± {score['eval_return_std']:.3g} over {count} episode{'s' * (count > 1)}"
-        return [("Return", f"{score['eval_return']:.5g} {spread}")]
+        rows: list[tuple[str, ...]] = [("Return", f"{score['eval_return']:.5g} {spread}")]
+        if "eval_success_rate" in score:
+            rows.append(("Success rate", f"{score['eval_success_rate']:.0%}"))
+        if score.get("best_step", score.get("eval_step")) != score.get("eval_step"):
+            rows.append(
+                ("Best return", f"{score['best_score']:.5g} at step {score['best_step']:,}")
+            )
+        return rows
     return []
 
 

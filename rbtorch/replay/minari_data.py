@@ -7,14 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from gymnasium import spaces
 
-from rbtorch._casts import cast
 from rbtorch._trees import map_leaves
+from rbtorch.replay.recorded import FLAG, REWARD, children, fitted
 
 _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
-_FLAG, _REWARD = spaces.Box(0, 1, (), bool), spaces.Box(-np.inf, np.inf, (), np.float64)  # type: ignore[arg-type]
 
 
 def open_dataset(dataset: Any) -> Any:
@@ -65,23 +63,28 @@ def episodes(
     wanted = {field: own[field] if given[field] is None else given[field] for field in own}
     for field in own:
         _check_spaces(own[field], wanted[field], field, name)
-    total, remaining = 0, iter(dataset)
+    total, remaining, is_converted = 0, iter(dataset), wanted != own
     for number in range(len(dataset)):
         with _damage_named(f"{dataset.id}, in episode {number},"):
             episode = next(remaining)
             steps = len(episode.rewards)
-            seen = _checked(episode.observations, own["obs"], steps + 1, "obs")
-            actions = _checked(episode.actions, own["action"], steps, "action")
-            rewards = _checked(episode.rewards, _REWARD, steps, "reward")
-            terminated = _checked(episode.terminations, _FLAG, steps, "terminated")
-            truncated = _checked(episode.truncations, _FLAG, steps, "truncated")
-        seen = _fitted(seen, own["obs"], wanted["obs"], "obs", name)
+            seen = fitted(episode.observations, own["obs"], "obs", steps + 1)
+            actions = fitted(episode.actions, own["action"], "action", steps)
+            rewards = fitted(episode.rewards, REWARD, "reward", steps)
+            terminated = fitted(episode.terminations, FLAG, "terminated", steps)
+            truncated = fitted(episode.truncations, FLAG, "truncated", steps)
+        try:
+            if is_converted:
+                seen = fitted(seen, wanted["obs"], "obs", bounded=own["obs"])
+                actions = fitted(actions, wanted["action"], "action", bounded=own["action"])
+        except ValueError as error:
+            raise ValueError(f"{name} does not fit: its {error}") from None
         # A recording may stop in the middle of an episode.
         truncated[-1:] |= ~terminated[-1:]
         total += steps
         yield {
             "obs": map_leaves(lambda leaf: leaf[:-1], seen),
-            "action": _fitted(actions, own["action"], wanted["action"], "action", name),
+            "action": actions,
             "reward": rewards,
             "next_obs": map_leaves(lambda leaf: leaf[1:], seen),
             "terminated": terminated,
@@ -102,18 +105,8 @@ def _damage_named(name: Any) -> Iterator[None]:
         raise ValueError(f"the Minari dataset {name} is damaged: {cause}") from error
 
 
-def _children(space: Any) -> dict[Any, Any] | None:
-    if isinstance(space, spaces.Dict):
-        return dict(space.spaces)
-    return dict(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else None
-
-
-def _nested(space: Any, children: dict[Any, Any]) -> Any:
-    return children if isinstance(space, spaces.Dict) else tuple(children.values())
-
-
 def _check_spaces(own: Any, wanted: Any, field: str, name: str) -> None:
-    ours, theirs = _children(own), _children(wanted)
+    ours, theirs = children(own), children(wanted)
     if ours is None and not isinstance(own, _ARRAY_SPACES):
         raise TypeError(f"{name} has {field!r} in {own}, and a buffer holds only numbers")
     if ours is not None and theirs is not None and ours.keys() == theirs.keys():
@@ -126,43 +119,3 @@ def _check_spaces(own: Any, wanted: Any, field: str, name: str) -> None:
         fits = own == wanted
     if not fits:
         raise ValueError(f"{name} does not fit: its {field!r} is in {own}, not in {wanted}")
-
-
-def _checked(values: Any, space: Any, count: int, field: str) -> Any:
-    """`count` values of the dataset's own space, in its dtype."""
-    if (children := _children(space)) is not None:
-        parts = {k: _checked(values[k], c, count, f"{field}/{k}") for k, c in children.items()}
-        return _nested(space, parts)
-    array = np.asarray(values)
-    if array.shape != (count, *space.shape):
-        raise ValueError(f"{field!r} has shape {array.shape}, not {(count, *space.shape)}")
-    if array.dtype != space.dtype:
-        array, lost = cast(array, space.dtype)
-        if lost.size:
-            raise ValueError(f"{field!r} has the value {lost[0]}, which is not in {space}")
-    if array.dtype.kind == "f" and np.isnan(array).any():
-        raise ValueError(f"{field!r} holds NaN")
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        choices = space.n if isinstance(space, spaces.Discrete) else space.nvec
-        for value in array[(array < space.start) | (array >= space.start + choices)]:
-            raise ValueError(f"{field!r} has the value {value}, which is not in {space}")
-    return array
-
-
-def _fitted(values: Any, own: Any, wanted: Any, field: str, name: str) -> Any:
-    if own is wanted:
-        return values
-    if (children := _children(wanted)) is not None:
-        parts = {
-            k: _fitted(values[k], own[k], c, f"{field}/{k}", name) for k, c in children.items()
-        }
-        return _nested(wanted, parts)
-    if own == wanted:
-        # Many environments stray beyond their own bounds, which says nothing about the fit.
-        return values
-    values, lost = cast(values, wanted.dtype)
-    for value in (*lost[:1], *values[(values < wanted.low) | (values > wanted.high)][:1]):
-        raise ValueError(
-            f"{name} does not fit: its {field!r} has the value {value}, not in {wanted}"
-        )
-    return values

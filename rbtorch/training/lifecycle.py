@@ -3,7 +3,7 @@
 import logging
 import shlex
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
@@ -14,40 +14,49 @@ from rbtorch.agents import LinearActorCritic
 from rbtorch.diagnostics.schedule import fewest_steps_between_frozen, gradient_batches
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config.build import load_buffer
-from rbtorch.training.config.keys import Config
-from rbtorch.training.evaluation import Evaluator, Statistics, observation_statistics, save_weights
+from rbtorch.training.environments.spaces import Spaces
+from rbtorch.training.evaluation.evaluator import Evaluator, Stopped
+from rbtorch.training.evaluation.in_run import Evaluations
 from rbtorch.training.loop import Trainer
 from rbtorch.training.messages import RunLog, one_line, write_report_or_warn
-from rbtorch.training.run_folder import RunFolder, write_json
+from rbtorch.training.policies.initial import initial_weights
+from rbtorch.training.request import Request
+from rbtorch.training.run_folder import write_json
+from rbtorch.training.sinks.callback import CallbackSink
 from rbtorch.training.sinks.jsonl import JsonlSink
+from rbtorch.training.sinks.tensorboard import TensorBoardSink, require_tensorboard
 from rbtorch.training.sinks.wandb import WandbSink
 
 log = logging.getLogger(__name__)
 
 #: Working them out takes as long as ten updates of a small network.
 MIN_STEPS_BETWEEN_REPLAY_METRICS = 2000
-#: The metric under which each of the evaluator's figures is logged.
-_EVAL_METRICS = {
-    "eval_return": "eval/return",
-    "eval_return_std": "eval/return_std",
-    "average_reward": "eval/average_reward",
-    "optimal_average_reward": "eval/optimal_average_reward",
-}
 
 
 @contextmanager
-def open_run(config: Config, folder: RunFolder, run_log: RunLog) -> Iterator["Run"]:
+def open_run(request: Request, run_log: RunLog) -> Iterator["Run"]:
     """Build a run's parts and claim its folder, until the `with` ends."""
+    config, folder = request.config, request.folder
     with ExitStack() as stack:
         # All that can be wrong with the config shows here, before anything is written.
-        trainer = Trainer(config)
+        if config.tensorboard:
+            require_tensorboard()
+        initial = initial_weights(config, folder)
+        trainer = Trainer(config, initial)
         stack.enter_context(closing(trainer.collector))
-        evaluator = Evaluator(config, config.eval.episodes, trainer.collector.resumables[0].env)
+        if folder.spaces.exists() and (reason := Spaces.load(folder.spaces).misfit(trainer.spaces)):
+            raise ValueError(f"the environment is not the one that the run began with: {reason}")
+        training_env = trainer.collector.resumables[0].env
+        evaluator = Evaluator(config, config.eval.episodes, trainer.spaces, training_env)
         stack.enter_context(closing(evaluator))
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
         stack.enter_context(run_log.kept_in(folder.log))
-        yield Run(config, folder, trainer, evaluator)
+        if initial is not None:
+            initial.write(folder.initial)
+        if config.env.is_own:
+            trainer.spaces.save(folder.spaces)
+        yield Run(request, trainer, evaluator)
 
 
 class Run:
@@ -56,10 +65,12 @@ class Run:
     After `start`, each way to end leaves a whole run folder.
     """
 
-    def __init__(
-        self, config: Config, folder: RunFolder, trainer: Trainer, evaluator: Evaluator
-    ) -> None:
-        self.config, self.folder, self.trainer, self.evaluator = config, folder, trainer, evaluator
+    def __init__(self, request: Request, trainer: Trainer, evaluator: Evaluator) -> None:
+        config, folder = request.config, request.folder
+        self.config, self.folder, self.trainer = config, folder, trainer
+        self._evaluations = Evaluations(trainer, evaluator, folder)
+        self._callback = CallbackSink(request.callback)
+        self._tensorboard: TensorBoardSink | None = None
         self.log_every = _interval(config.log_every, config.steps, times=100)
         self.replay_every = self.log_every
         if config.log_every == "auto":
@@ -71,8 +82,9 @@ class Run:
         if config.monitor.frozen_every == "auto":
             fewest = fewest_steps_between_frozen(config.updates / config.update_every)
             self.frozen_every = max(self.frozen_every, fewest)
-        #: The latest evaluation, with the step at which it was made.
-        self.score: dict[str, Any] = {}
+        #: The line of metrics that is due. A checkpoint keeps one whose evaluation was cut short.
+        self._line: dict[str, float] | None = None
+        self._evaluation_is_due = self._checkpoint_is_due = False
         self._restore()
         self._checkpointed_step: int | None = None
         self.wandb_id = folder.read_summary().get("wandb_id") or uuid.uuid4().hex[:12]
@@ -86,13 +98,15 @@ class Run:
                 )
             buffer = load_buffer(self.config, buffer_file(self.folder.checkpoint, state["step"]))
             self.trainer.set_state(state, buffer)
-            self.score = state["score"]
+            self._line = state.get("line")
+            self._evaluation_is_due = self._checkpoint_is_due = self._line is not None
             log.info(f"Resuming from step {self.trainer.step:,}.")
         elif self.folder.metrics.exists():
             if self.folder.read_summary().get("status") == "finished":
                 raise ValueError(f"{self.folder.path} cannot be continued: its checkpoint is gone")
             log.info("The run stopped before its first checkpoint, so it starts again.")
-        self.folder.drop_metrics_after(self.trainer.step)
+        self._evaluations.set_state(state or {})
+        self.folder.drop_metrics_after(self.trainer.step - (self._line is not None))
 
     def start(self) -> None:
         # Importing Rich draws from `random`, so it waits until the caller's stream is put away.
@@ -103,12 +117,22 @@ class Run:
         log.info(self._opening_line())
         if self.config.warmup >= self.config.steps:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
+        if self.config.env.normalize == "observations" and not self.trainer.normaliser.observations:
+            log.warning("env.normalize has no effect: it leaves images, choices and flags alone.")
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
         self.wandb_id = self.wandb.run_id
         # Jobs of a sweep share one terminal, where their bars would overwrite each other.
         in_sweep = (self.folder.path.parent / MANIFEST).exists()
         self.progress = ProgressDisplay(self.config.steps, bar=not in_sweep)
         self._sinks: list[Any] = [JsonlSink(self.folder.metrics), self.wandb, self.progress]
+        if self.config.tensorboard:
+            self._tensorboard = TensorBoardSink(self.folder)
+            self._sinks.append(self._tensorboard)
+        self._sinks.append(self._callback)
+
+    @property
+    def was_asked_to_stop(self) -> bool:
+        return self._callback.asked_to_stop
 
     @property
     def is_at_end(self) -> bool:
@@ -120,17 +144,37 @@ class Run:
         stops = [(self.trainer.step // every + 1) * every for every in intervals if every]
         return min([self.config.steps, *stops])
 
-    def do_what_is_due(self, before: int) -> None:
+    def note_what_is_due(self, before: int) -> None:
         """After the trainer has advanced from step `before`."""
         if self._frozen_is_due(before):
             self._measure_frozen()
         evaluate = self._due(self.eval_every, before)
         if evaluate or self._due(self.log_every, before):
-            metrics = self._metrics(evaluate, self._due(self.replay_every, before))
+            self.trainer.check_parameters()
+            metrics = self.trainer.take_metrics(replay=self._due(self.replay_every, before))
+            self._line = {"step": self.trainer.step, **metrics}
+            evaluate = self.is_at_end or (evaluate and self._evaluations.is_worthwhile(metrics))
+        self._evaluation_is_due = evaluate
+        self._checkpoint_is_due = self._due(self.checkpoint_every, before)
+
+    def do_what_is_due(self, should_stop: Callable[[], bool]) -> None:
+        """If `should_stop()` cuts an evaluation short, all stays due."""
+
+        def watch(over: int, episodes: int, steps: int) -> None:
+            if should_stop():
+                raise Stopped
+            self.progress.show_evaluation(over, episodes, steps)
+
+        if (line := self._line) is not None:
+            try:
+                line |= self._evaluations.evaluate(watch) if self._evaluation_is_due else {}
+            except Stopped:
+                return
+            self._line = None
             for sink in self._sinks:
-                sink.log(metrics)
+                sink.log(line)
         self.progress.show(self.trainer.step)
-        if self._due(self.checkpoint_every, before):
+        if self._checkpoint_is_due:
             self._checkpoint()
 
     def checkpoint_now(self) -> None:
@@ -140,10 +184,17 @@ class Run:
     def finish(self) -> None:
         self._end("finished")
 
+    def stop(self) -> None:
+        self.checkpoint_now()
+        self.interrupt()
+
     def interrupt(self) -> None:
         self.progress.close()
-        resume = shlex.quote(f"resume={self.folder.path}")
-        log.info(f"Stopped at step {self.trainer.step:,}. To continue: rbtorch train {resume}")
+        resume = f"resume={self.folder.path}"
+        how = f"rbtorch train {shlex.quote(resume)}"
+        if self.config.env.is_own:
+            how = f"train({resume!r}, env=...)"
+        log.info(f"Stopped at step {self.trainer.step:,}. To continue: {how}")
         self._end("interrupted")
 
     def fail(self, error: Exception) -> Exception:
@@ -157,7 +208,7 @@ class Run:
 
     def abandon(self) -> None:
         """End without a word, for a run that is about to start again from its checkpoint."""
-        self.progress.close()
+        self._close_displays()
         self.wandb.close("interrupted")
         self._write_summary("interrupted")
 
@@ -182,34 +233,22 @@ class Run:
         return any(self._due(every, before) for every in intervals)
 
     def _measure_frozen(self) -> None:
-        agent, monitor, config = self.trainer.agent, self.trainer.monitor, self.config
+        trainer, monitor, config = self.trainer, self.trainer.monitor, self.config
         if monitor is not None:
             self.trainer.check_parameters()
             batches = gradient_batches(self.frozen_every * config.updates / config.update_every)
             with torch.random.fork_rng(devices=[]):
                 monitor.measure_frozen(
-                    td_error=agent.td_error, gradient=agent.gradient, gradient_batches=batches
+                    td_error=trainer.td_error, gradient=trainer.gradient, gradient_batches=batches
                 )
-
-    def _metrics(self, evaluate: bool, replay: bool) -> dict[str, float]:
-        self.trainer.check_parameters()
-        metrics = {"step": self.trainer.step, **self.trainer.take_metrics(replay=replay)}
-        if evaluate:
-            score = self.evaluator.score(self.trainer.agent, self._statistics())
-            self.score = {**score, "eval_step": self.trainer.step} if score else {}
-            metrics |= {name: score[key] for key, name in _EVAL_METRICS.items() if key in score}
-        return metrics
-
-    def _statistics(self) -> Statistics:
-        return self.trainer.collector.ask_first(observation_statistics)
 
     def _checkpoint(self) -> None:
         self.trainer.check_parameters()
-        state = {**self.trainer.get_state(), "score": self.score}
+        state = {**self.trainer.get_state(), **self._evaluations.get_state(), "line": self._line}
         # The weights come first: a run resumed at its last step would not write them again.
-        save_weights(self.folder.weights, self.trainer.agent, self._statistics())
+        self.trainer.weights().write(self.folder.weights)
         save_checkpoint(self.folder.checkpoint, state, self.trainer.buffer)
-        self._checkpointed_step = self.trainer.step
+        self._checkpointed_step, self._checkpoint_is_due = self.trainer.step, self._line is not None
         self._write_summary("running")
 
     def _root_cause(self, error: Exception) -> Exception:
@@ -221,8 +260,13 @@ class Run:
             return divergence
         return error
 
-    def _end(self, status: str, error: str | None = None) -> None:
+    def _close_displays(self) -> None:
         self.progress.close()
+        if self._tensorboard is not None:
+            self._tensorboard.close()
+
+    def _end(self, status: str, error: str | None = None) -> None:
+        self._close_displays()
         self._write_summary("running" if status == "finished" else status, error)
         try:
             replay = {}
@@ -246,7 +290,8 @@ class Run:
             "updates": trainer.updates,
             "steps_per_second": trainer.step / trainer.seconds if trainer.seconds else None,
             "compiled": trainer.why_not_compiled is None,
-            **self.score,
+            "train_seconds": trainer.seconds,
+            **self._evaluations.summary,
             "replay": replay or {},
             "wandb_id": self.wandb_id,
         }

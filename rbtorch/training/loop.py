@@ -18,10 +18,20 @@ from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
 from rbtorch.replay import Batch, Mixture, TorchReplayBuffer
 from rbtorch.samplers import Adaptive, Prioritized
 from rbtorch.training.collector import make_collector
-from rbtorch.training.config.build import Seeds, make_agent, make_buffer, make_hindsight
+from rbtorch.training.config.build import (
+    Seeds,
+    make_agent,
+    make_buffer,
+    make_hindsight,
+    make_normaliser,
+)
 from rbtorch.training.config.keys import Config
+from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
+from rbtorch.training.normalisation import wrapper_statistics
 from rbtorch.training.offline import OfflineData
+from rbtorch.training.policies.initial import start_from
+from rbtorch.training.policies.weights import Weights
 from rbtorch.training.random_streams import GlobalStreams
 
 log = logging.getLogger(__name__)
@@ -43,17 +53,25 @@ class Trainer:
     Where `advance` is stopped and called again makes no difference to what is learnt.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, initial: Weights | None = None) -> None:
         self.config = config
         seeds = Seeds.split(config.seed)
         #: Swapped in whenever the agent or an environment runs.
         self.streams = GlobalStreams(seeds.torch, config.device)
         with self.streams:
             torch.manual_seed(seeds.torch)  # This reaches accelerators that have not started.
-            self.collector = make_collector(config.env, seeds, self.streams.drawn_from)
-            self.agent = make_agent(config, self.collector.envs[0])
+            env = config.env.starting_with(initial.observation_statistics if initial else [])
+            self.collector = make_collector(env, seeds, self.streams.drawn_from)
+            self.spaces = Spaces.of(self.collector.envs[0])
+            self.agent = make_agent(config, self.spaces)
+            self.normaliser = make_normaliser(config, self.spaces, self.agent)
             self._hindsight = make_hindsight(config, self.collector.envs[0])
-            self._offline = OfflineData(config, self.agent) if config.offline.data else None
+            self._offline = None
+            if config.offline.data:
+                self._offline = OfflineData(config, self.agent, self.spaces)
+                self.normaliser.add_recording(self._offline.pieces())
+            if initial is not None:
+                start_from(initial, config, self.agent, self.normaliser, self.collector.envs[0])
             self._use_buffer(make_buffer(config, self.agent))
             self.why_not_compiled = self._why_not_compiled()
             if config.compiled is True and self.why_not_compiled:
@@ -88,21 +106,35 @@ class Trainer:
         """
         warmup, every, burst = self.config.warmup, self.config.update_every, self.config.updates
         until = min(until, self.step + _STEPS_A_SLICE)
+        normaliser, writer = self.normaliser, self.normaliser.writer(self.buffer)
+        # A policy that has been trained fills the buffer better than chance does.
+        random_until = 0 if self.config.init_from else warmup
         while self.step < until and not should_stop():
             before = self.step
-            actions, extras = yield "collect", (self.collector.observe(), before, before < warmup)
-            self.step += self.collector.step(actions, extras, self.buffer)
+            obs = normaliser.observe(self.collector.observe())
+            actions, extras = yield "collect", (obs, before, before < random_until)
+            self.step += self.collector.step(actions, extras, writer)
             # A vector step writes several rows, so it can pass several multiples of `every`.
             bursts_due = self.step // every - max(before, warmup) // every
             for _ in range(bursts_due * burst):
                 batch = self._draw_batch()
-                results = yield "update", (batch,)
+                results = yield "update", (normaliser.batch(batch),)
                 self._take_results(batch, results)
         if self.monitor is not None and self._td_errors:
             # Handed over together, since even a call at each update shows in a small agent's time.
             self.monitor.observe_uncopied("td_error", self._td_errors)
             self._td_errors = []
         yield None
+
+    def td_error(self, batch: Batch) -> torch.Tensor | None:
+        """The agent's, for a batch as the buffer gives it."""
+        return self.agent.td_error(self.normaliser.batch(batch))
+
+    def gradient(self, batch: Batch) -> torch.Tensor | None:
+        return self.agent.gradient(self.normaliser.batch(batch))
+
+    def weights(self) -> Weights:
+        return Weights.of(self.agent, self.normaliser, self.collector.ask_first(wrapper_statistics))
 
     def _take_steps(self, until: int, should_stop: Callable[[], bool]) -> None:
         loop, result = self.loop(until, should_stop), None
@@ -112,9 +144,9 @@ class Trainer:
 
     def _draw_batch(self) -> Batch:
         if self.updates % UPDATES_BETWEEN_FRESH_LOOKS == 0 and self._measures_critic:
-            self.monitor.measure_fresh(self.agent.td_error)  # type: ignore[union-attr]
+            self.monitor.measure_fresh(self.td_error)  # type: ignore[union-attr]
         if self._adaptive:
-            self._adaptive.adapt(self.buffer, self.agent.td_error)
+            self._adaptive.adapt(self.buffer, self.td_error)
         return self._source.sample(self.config.batch_size)
 
     def _take_results(self, batch: Batch, results: Any) -> None:
@@ -156,6 +188,8 @@ class Trainer:
             return reason
         if self._offline:
             return "there is offline data"
+        if self.normaliser.rewards is not None:
+            return "the rewards are normalised"
         if config.env.wrappers:
             return "the environment has wrappers"
         if (config.update_every, config.updates) != (1, 1):
@@ -217,6 +251,7 @@ class Trainer:
             "updates": self.updates,
             "seconds": self.seconds,
             "agent": self.agent.get_state(),
+            "normaliser": self.normaliser.get_state(),
             "collector": self.collector.get_state(),
             "monitor": None if self.monitor is None else self.monitor.get_state(),
             "offline": self._offline and self._offline.get_state(),
@@ -227,6 +262,7 @@ class Trainer:
         self.step = self._logged_step = state["step"]
         self.updates, self.seconds = state["updates"], state["seconds"]
         self.agent.set_state(state["agent"])
+        self.normaliser.set_state(state.get("normaliser", {}))
         self._use_buffer(buffer)
         if self._offline:
             self._offline.set_state(state["offline"])

@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,20 +10,21 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rbtorch._casts import in_space
 from rbtorch._state import chunks
 from rbtorch._trees import leaves
 from rbtorch.agents import Agent
 from rbtorch.replay import TorchReplayBuffer
+from rbtorch.replay.recorded import FLAG, REWARD, fitted
 from rbtorch.samplers import Prioritized, Uniform
 from rbtorch.training.config.build import buffer_options, instantiate
 from rbtorch.training.config.keys import Config
+from rbtorch.training.environments.spaces import Spaces
 
 
 class OfflineData:
     """Rows that never change, so a checkpoint keeps only how they are drawn."""
 
-    def __init__(self, config: Config, agent: Agent) -> None:
+    def __init__(self, config: Config, agent: Agent, env: Spaces) -> None:
         self._name = config.offline.data or ""
         if getattr(agent, "importance_cap", None) is not None:
             raise ValueError(
@@ -36,11 +38,14 @@ class OfflineData:
         }
         path = Path(self._name).expanduser()
         if path.is_file() or path.suffix == ".safetensors":
-            self.buffer = _from_saved_buffer(path, agent, options)
+            self.buffer = _from_saved_buffer(path, env, options)
         else:
-            options["observation_space"] = agent.observation_space
-            options["action_space"] = agent.action_space
-            self.buffer = TorchReplayBuffer.from_minari(self._name, **options)
+            self.buffer = TorchReplayBuffer.from_minari(self._name, **options, **env._asdict())
+
+    def pieces(self) -> Iterator[dict[str, Any]]:
+        """All the rows, in order."""
+        for ids in _pieces(self.buffer, np.arange(len(self.buffer))):
+            yield self.buffer.stored_rows(ids)[0]
 
     def get_state(self) -> dict[str, Any]:
         sampler = self.buffer.sampler
@@ -59,9 +64,9 @@ class OfflineData:
 
     @cached_property
     def _fingerprint(self) -> str:
-        digest, buffer = hashlib.sha256(), self.buffer
-        for ids in _pieces(buffer, np.arange(len(buffer))):
-            for _, leaf in leaves(buffer.stored_rows(ids)[0]):
+        digest = hashlib.sha256()
+        for rows in self.pieces():
+            for _, leaf in leaves(rows):
                 digest.update(leaf.tobytes())
         return digest.hexdigest()
 
@@ -71,7 +76,7 @@ def _pieces(buffer: TorchReplayBuffer, ids: np.ndarray) -> list[np.ndarray]:
     return [ids[piece] for piece in chunks(0, len(ids), row_bytes)]
 
 
-def _from_saved_buffer(path: Path, agent: Agent, options: dict[str, Any]) -> TorchReplayBuffer:
+def _from_saved_buffer(path: Path, env: Spaces, options: dict[str, Any]) -> TorchReplayBuffer:
     """Its rows, one environment's after another's, to be read as this run reads its own."""
     saved = TorchReplayBuffer.load(path, sampler=Uniform(), memmap_dir=options["memmap_dir"])
     if not len(saved):
@@ -82,11 +87,13 @@ def _from_saved_buffer(path: Path, agent: Agent, options: dict[str, Any]) -> Tor
     for own in [ids] if envs is None else (ids[envs == env] for env in np.unique(envs)):
         for piece in _pieces(saved, own):
             try:
-                buffer.extend(**_as_transitions(saved.stored_rows(piece)[0], agent))
+                buffer.extend(**_as_transitions(saved.stored_rows(piece)[0], env))
             except ValueError as error:
-                raise ValueError(f"offline.data={path} does not fit this run: {error}") from None
+                raise ValueError(
+                    f"offline.data={path} does not fit this run: its {error}"
+                ) from None
         buffer.truncate_episodes()
-    space = agent.action_space
+    space = env.action_space
     if isinstance(space, spaces.Box) and max(space.high.max(), -space.low.min()) > 1.01:
         some = np.linspace(0, len(buffer) - 1, 500).astype(np.int64)
         if np.abs(buffer.stored_rows(some)[0]["action"]).max() <= 1:
@@ -98,44 +105,12 @@ def _from_saved_buffer(path: Path, agent: Agent, options: dict[str, Any]) -> Tor
     return buffer
 
 
-def _as_transitions(rows: dict[str, Any], agent: Agent) -> dict[str, Any]:
+def _as_transitions(rows: dict[str, Any], env: Spaces) -> dict[str, Any]:
     if "terminated" not in rows and "done" in rows:
         rows["terminated"] = np.where(rows.get("truncated", False), False, rows["done"])
-    fields = {
-        "obs": agent.observation_space,
-        "action": agent.action_space,
-        "reward": spaces.Box(-np.inf, np.inf, (), np.float64),
-        "next_obs": agent.observation_space,
-        "terminated": spaces.Box(0, 1, (), bool),  # type: ignore[arg-type]
-    }
-    fitted = _fitted(rows, spaces.Dict(fields, sort_keys=False), "")
-    truncated = rows.get("truncated", np.zeros_like(fitted["terminated"]))
-    return fitted | {"truncated": _fitted(truncated, fields["terminated"], "truncated")}
-
-
-def _fitted(values: Any, space: Any, name: str) -> Any:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        is_dict = isinstance(space, spaces.Dict)
-        keys: list[Any] = list(space.keys() if is_dict else range(len(space)))  # type: ignore[union-attr]
-        given = dict(enumerate(values)) if isinstance(values, tuple) else values
-        names = {key: f"{name}/{key}".lstrip("/") for key in keys}
-        for missing in (key for key in keys if not isinstance(given, dict) or key not in given):
-            raise ValueError(f"it has no field {names[missing]!r}")
-        parts = {key: _fitted(given[key], space[key], names[key]) for key in keys}
-        return parts if is_dict else tuple(parts.values())
-    if not isinstance(values, np.ndarray) or values.shape[1:] not in (
-        space.shape,
-        space.shape or (1,),
-    ):
-        raise ValueError(f"its {name!r} does not have the shape of {space}")
-    values = in_space(values.reshape(-1, *space.shape), space, f"it has {name!r}")
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        choices = space.n if isinstance(space, spaces.Discrete) else space.nvec
-        is_valid = (values >= space.start) & (values < space.start + choices)
-    elif name.startswith("action") and isinstance(space, spaces.Box):
-        is_valid = (values >= space.low) & (values <= space.high)
-    else:  # Many environments' observations stray beyond their bounds.
-        is_valid = np.isfinite(values)
-    for value in values[~is_valid]:
-        raise ValueError(f"its {name!r} has the value {value}, which is not in {space}")
-    return values
+    seen = env.observation_space
+    fields = {"obs": seen, "action": env.action_space, "reward": REWARD, "next_obs": seen}
+    found = fitted(rows, spaces.Dict(fields | {"terminated": FLAG}, sort_keys=False), "")
+    fitted(found["action"], env.action_space, "action", bounded=True)
+    truncated = rows.get("truncated", np.zeros_like(found["terminated"]))
+    return found | {"truncated": fitted(truncated, FLAG, "truncated")}

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from rbtorch.training.config.keys import Config
 from rbtorch.training.run_folder import RunFolder
 
+#: Gets each line of metrics, and returns False to stop the run.
+Callback = Callable[[dict[str, float]], object]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -15,3 +18,4 @@ class Request:
     on_error: Callable[[Exception], None]
     #: What the console calls it, among other runs.
     name: str = ""
+    callback: Callback | None = None

@@ -52,6 +52,15 @@ class RunFolder(RunFiles):
         tree = config.model_dump() | {"resume": None, "import_paths": paths}
         write_text(self.config, yaml.safe_dump(tree, sort_keys=False, allow_unicode=True))
 
+    def weights_file(self, *, best: bool) -> Path:
+        if best and not self.best.exists():
+            raise ValueError(
+                f"{self.path} has no best weights: it was never evaluated, or did not keep them"
+            )
+        if not best and not self.weights.exists():
+            raise ValueError(f"{self.path} has no weights: it stopped before its first checkpoint")
+        return self.best if best else self.weights
+
     def has_finished(self, config: Config) -> bool:
         summary = self.read_summary()
         return summary.get("status") == "finished" and summary["steps"] >= config.steps
@@ -65,7 +74,7 @@ class RunFolder(RunFiles):
         """Refuse a config that would overwrite another run, or cut this one short."""
         if not self.config.exists():
             results = (self.metrics, self.weights, self.checkpoint, self.diagnostics, self.report)
-            for path in (*results, self.path / MANIFEST):
+            for path in (*results, self.best, self.path / MANIFEST):
                 if path.exists():
                     raise ValueError(
                         f"{self.path} holds {path.name} but is not a run: use another folder"

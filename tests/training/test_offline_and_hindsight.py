@@ -78,9 +78,9 @@ def test_a_saved_buffer_is_its_share_of_each_batch_and_is_read_as_the_run_reads(
     ("changes", "words"),
     [
         ({"action": [0, 2]}, "'action' has the value 2"),
-        ({"action": [0, 0.5]}, "'action' with the value 0.5"),
-        ({"obs": np.zeros((2, 3))}, "'obs' does not have the shape"),
-        ({"reward": [0, np.nan]}, "'reward' has the value nan"),
+        ({"action": [0, 0.5]}, "'action' has the value 0.5"),
+        ({"obs": np.zeros((2, 3))}, "'obs' has shape"),
+        ({"reward": [0, np.nan]}, "'reward' holds NaN"),
     ],
 )
 def test_data_that_does_not_fit_is_refused_before_anything_is_written(lab, changes, words):

@@ -49,7 +49,13 @@ def test_a_run_killed_and_resumed_ends_bit_for_bit_like_one_never_stopped(lab, s
     resumed = lab.resume("killed")
     assert lab.weights("killed") == lab.weights("whole")
     assert "Resuming from step" in Path("killed/train.log").read_text()
-    for key in whole.keys() - {"steps_per_second", "wandb_id", "folder"}:
+    for key in whole.keys() - {
+        "steps_per_second",
+        "train_seconds",
+        "eval_seconds",
+        "wandb_id",
+        "folder",
+    }:
         assert resumed[key] == whole[key], key
     assert [m["step"] for m in lab.metrics("killed")] == [m["step"] for m in lab.metrics("whole")]
 

@@ -29,7 +29,9 @@ def make_importable(
 
     The result lists only the folders that hold it, and has the arguments as its classes take them.
     """
-    targets = list(_targets([config.agent, config.sampler, config.env.wrappers]))
+    targets = list(
+        _targets([config.agent, config.sampler, config.env.wrappers, config.eval.wrappers])
+    )
     names = [*targets, *config.env.id.split(":")[:-1]]
     modules = {name.partition(".")[0] for name in names} - {"rbtorch"}
     searched = [*([config_dir] if config_dir else []), *config.import_paths, Path.cwd()]

@@ -17,7 +17,17 @@ from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import Hindsight, TorchReplayBuffer
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
 from rbtorch.training.environments.checked import CastGuard
+from rbtorch.training.environments.own import Borrowed
+from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.environments.task import Task, is_atari, keeps_its_world
+from rbtorch.training.normalisation import (
+    Normaliser,
+    ObservationNormaliser,
+    RewardNormaliser,
+    normalised_space,
+    normalising_wrappers,
+    restore_moments,
+)
 
 #: Wrappers of Gymnasium and SB3 that cast what they are given to the dtype of its space.
 _CASTING_WRAPPERS = (
@@ -59,15 +69,16 @@ def _partial(node: dict[str, Any]) -> partial:
         raise (error.__cause__ or error) from None
 
 
-def make_env(config: EnvConfig) -> gym.Env:
+def make_env(config: EnvConfig, *, render: bool = False) -> gym.Env:
     """One environment with the user's wrappers, still episodic if it was."""
-    try:
-        env = _gym.make(config.id, **config.kwargs)
-    except gym.error.Error as error:
-        raise ValueError(f"unknown environment id {config.id!r}: {error}") from error
-    except TypeError as error:
-        reason = str(error).partition(" was raised from the environment creator")[0]
-        raise ValueError(f"env.kwargs do not suit {config.id}: {reason}") from error
+    if config.is_own:
+        env = config.own_factory()()
+        if render and env.render_mode != "rgb_array":
+            env.unwrapped.render_mode = "rgb_array"
+    else:
+        env = _registered(
+            config.id, config.kwargs | ({"render_mode": "rgb_array"} if render else {})
+        )
     if config.wrappers or is_atari(env.unwrapped) or keeps_its_world(env.unwrapped):
         env = Task(env, config.id)
     for node in config.wrappers:
@@ -76,21 +87,36 @@ def make_env(config: EnvConfig) -> gym.Env:
             env = CastGuard(env, config.id)
         with _gym.naming_extras(node["_target_"]):
             env = _gym.call_with_tuples(partial(wrapper, env), wrapper.keywords, wrapper.func)
+    for layer, saved in zip(normalising_wrappers(env), config.wrapper_statistics, strict=False):
+        restore_moments(layer.obs_rms, saved)
     return env
+
+
+def _registered(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
+    try:
+        return _gym.make(env_id, **kwargs)
+    except gym.error.Error as error:
+        raise ValueError(f"unknown environment id {env_id!r}: {error}") from error
+    except TypeError as error:
+        reason = str(error).partition(" was raised from the environment creator")[0]
+        raise ValueError(f"env.kwargs do not suit {env_id}: {reason}") from error
 
 
 def bare_finite_mdp(env: gym.Env) -> FiniteMDP | None:
     """The finite MDP that `env` is, unless a wrapper makes it something else."""
-    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
+    while isinstance(env, gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker | Borrowed):
         env = env.env
     return env if isinstance(env, FiniteMDP) else None
 
 
-def make_agent(config: Config, env: gym.Env) -> Agent:
+def make_agent(config: Config, env: gym.Env | Spaces) -> Agent:
+    seen = env.observation_space
+    if config.env.normalize in (True, "observations"):
+        seen = normalised_space(seen)
     agent = instantiate(
         config.agent,
         # Copies, since a space has a random stream, which the environment may use too.
-        copy.deepcopy(env.observation_space),
+        copy.deepcopy(seen),
         copy.deepcopy(env.action_space),
         seed=Seeds.split(config.seed).agent,
         device=_checked_device(config.device),
@@ -98,6 +124,15 @@ def make_agent(config: Config, env: gym.Env) -> Agent:
     if not isinstance(agent, Agent):
         raise TypeError(f"{config.agent['_target_']} is not a subclass of rbtorch.agents.Agent")
     return agent
+
+
+def make_normaliser(config: Config, spaces: Spaces, agent: Agent) -> Normaliser:
+    observations = rewards = None
+    if config.env.normalize in (True, "observations"):
+        observations = ObservationNormaliser(spaces.observation_space)
+    if config.env.normalize in (True, "rewards"):
+        rewards = RewardNormaliser(agent.gamma, config.env.num_envs, config.buffer.n_step)
+    return Normaliser(observations if observations and observations.has_effect else None, rewards)
 
 
 def _checked_device(name: str) -> str:

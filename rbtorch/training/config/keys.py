@@ -1,7 +1,7 @@
 """The types and limits of every config key. The defaults are in conf/config.yaml."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -141,6 +142,36 @@ class EnvConfig(_Section):
         bool | Literal["observations", "rewards"], BeforeValidator(_what_to_normalize)
     ] = False
     parallel: bool = False
+    _factory: Callable[[], Any] | None = PrivateAttr(default=None)
+    _wrapper_statistics: list[dict[str, Any]] = PrivateAttr(default=[])
+
+    @property
+    def wrapper_statistics(self) -> list[dict[str, Any]]:
+        """What the wrappers that normalise observations start with, under `init_from`."""
+        return self._wrapper_statistics
+
+    def starting_with(self, wrapper_statistics: list[dict[str, Any]]) -> Self:
+        config = self.model_copy()
+        config._wrapper_statistics = wrapper_statistics
+        return config
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the environment was given from Python, so that `id` is only a name for it."""
+        return self.id.startswith("<")
+
+    def own_factory(self) -> Callable[[], Any]:
+        if self._factory is None:
+            raise ValueError(
+                f"the environment {self.id} was given from Python, and a run cannot store it: "
+                'give it again, as in train("resume=RUN", env=...) or evaluate(RUN, env=...)'
+            )
+        return self._factory
+
+    def made_by(self, name: str, factory: Callable[[], Any]) -> Self:
+        own = self.model_copy(update={"id": name, "kwargs": {}})
+        own._factory = factory
+        return own
 
 
 class BufferConfig(_Section):
@@ -218,6 +249,10 @@ class Config(_Section):
                 f"buffer.capacity={self.buffer.capacity}"
             )
         return self
+
+    def with_environment(self, name: str, factory: Callable[[], Any]) -> Self:
+        """With an environment of the caller's in place of `env.id` and `env.kwargs`."""
+        return self.model_copy(update={"env": self.env.made_by(name, factory)})
 
 
 #: The keys at the top that hold other keys.

@@ -48,9 +48,9 @@ class _Member:
         self._parts = ExitStack()
 
     def open(self) -> None:
-        config, folder = self.request.config, self.request.folder
+        config = self.request.config
         with self.turn():
-            self.run = self._parts.enter_context(open_run(config, folder, self.log))
+            self.run = self._parts.enter_context(open_run(self.request, self.log))
             if config.pack > 1:
                 self.kind = runs_kind(config, agents_kind(self.run.trainer.agent))
                 if not self.is_packed and not self.request.name:  # A sweep has said so.
@@ -138,7 +138,7 @@ def _train_until_one_ends(members: list[_Member], signals: DeferredSignals) -> N
     lockstep = Lockstep(
         trainers, lambda index: members[index].log.take_over(), packed=members[0].is_packed
     )
-    while all(member.is_open and not member.run.is_at_end for member in members):
+    while _catch_up(members, signals):
         befores = [trainer.step for trainer in trainers]
         with members[0].log.listening():
             errors = lockstep.advance([each.run.next_stop() for each in members], signals.pending)
@@ -146,15 +146,27 @@ def _train_until_one_ends(members: list[_Member], signals: DeferredSignals) -> N
             with member.turn():
                 if index in errors:
                     raise errors[index]
-                member.run.do_what_is_due(befores[index])
-        if signals.pending():
-            for member in _still_open(members):
-                with member.turn():
-                    member.run.checkpoint_now()
-            signals.deliver()
+                member.run.note_what_is_due(befores[index])
     for member in _still_open(members):
         if member.run.is_at_end:
             member.end(Run.finish)
+        elif member.run.was_asked_to_stop:
+            member.end(Run.stop)
+
+
+def _catch_up(members: list[_Member], signals: DeferredSignals) -> bool:
+    """Do all that is due, and return whether all can go on. A signal does not wait for it."""
+    while True:
+        for member in _still_open(members):
+            with member.turn():
+                member.run.do_what_is_due(signals.pending)
+        if not signals.pending():
+            break
+        for member in _still_open(members):
+            with member.turn():
+                member.run.checkpoint_now()
+        signals.deliver()
+    return all(m.is_open and not (m.run.is_at_end or m.run.was_asked_to_stop) for m in members)
 
 
 def _split(requests: list[Request]) -> list[list[Request]]:

@@ -1,0 +1,1 @@
+"""Scoring a policy: when, on which environments, and as a video."""

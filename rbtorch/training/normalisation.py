@@ -1,0 +1,229 @@
+"""`env.normalize`: running statistics, applied between the buffer and the agent.
+
+The rules are those of Stable-Baselines3's `VecNormalize`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from gymnasium.wrappers.utils import RunningMeanStd
+
+from rbtorch._gym import layers
+from rbtorch.agents.parts.placement import sent_to
+from rbtorch.replay import Batch, TorchReplayBuffer
+from rbtorch.training.environments.spaces import map_parts
+
+_LIMIT = 10.0
+_EPSILON = 1e-8
+#: An average-reward agent has no discount, and its return would grow without end.
+_GAMMA_WITHOUT_DISCOUNT = 0.99
+
+
+def normalised_space(space: Space) -> Space:
+    """The observations as the agent gets them."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(key, normalised_space(part)) for key, part in space.items()])
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(normalised_space, space))
+    return spaces.Box(-_LIMIT, _LIMIT, space.shape) if _is_scaled(space) else space
+
+
+def _is_scaled(space: Space) -> bool:
+    """Not choices or flags, nor images, which the networks scale themselves."""
+    if not isinstance(space, spaces.Box) or space.dtype == bool:
+        return False
+    return not (space.dtype == np.uint8 and len(space.shape) > 1)
+
+
+def moments_as_json(moments: Any) -> dict[str, Any]:
+    """Of a `RunningMeanStd`, or anything with its `mean` and `var`."""
+    mean, var = np.asarray(moments.mean), np.asarray(moments.var)
+    count = float(getattr(moments, "count", 0))
+    return {"mean": mean.tolist(), "var": var.tolist(), "dtype": mean.dtype.name, "count": count}
+
+
+def restore_moments(moments: Any, saved: dict[str, Any]) -> None:
+    mean, var = (np.array(saved[name], saved["dtype"]) for name in ("mean", "var"))
+    moments.mean, moments.var = mean, var
+    if saved.get("count"):
+        moments.count = saved["count"]
+
+
+def normalising_wrappers(env: gym.Env) -> list[Any]:
+    return [each for each in layers(env) if hasattr(getattr(each, "obs_rms", None), "var")]
+
+
+def wrapper_statistics(env: gym.Env) -> list[dict[str, Any]]:
+    return [_statistics_of(each, env) for each in normalising_wrappers(env)]
+
+
+def _statistics_of(wrapper: Any, env: gym.Env) -> dict[str, Any]:
+    """With an "epsilon" if a policy can stand in for the wrapper: nothing later alters its work."""
+    later = layers(env)[len(layers(wrapper)) :]
+    is_last = type(wrapper) is gym.wrappers.NormalizeObservation and all(
+        each.observation_space is wrapper.observation_space
+        and not isinstance(each, gym.ObservationWrapper)
+        for each in later
+    )
+    return moments_as_json(wrapper.obs_rms) | ({"epsilon": wrapper.epsilon} if is_last else {})
+
+
+class Scaler(RunningMeanStd):
+    """The running mean and variance of one array."""
+
+    def __init__(self, shape: Any, *, epsilon: float = _EPSILON, limit: float = _LIMIT) -> None:
+        super().__init__(shape=shape)
+        self._epsilon, self._limit = epsilon, limit
+
+    def add(self, rows: np.ndarray) -> None:
+        rows = rows.astype(np.float64)
+        if len(rows) == 1:  # NumPy's mean and variance would take longer than a step of CartPole.
+            self.update_from_moments(rows[0], 0.0, 1)
+        elif len(rows):
+            self.update(rows)
+
+    def __call__(self, values: Any) -> Any:
+        """An array or tensor, with any leading axes, as standard scores in float32."""
+        mean, std = np.asarray(self.mean), np.asarray(np.sqrt(self.var + self._epsilon))
+        if isinstance(values, torch.Tensor):
+            centre, spread = sent_to(values.device, mean), sent_to(values.device, std)
+            scores = (values.to(centre.dtype) - centre) / spread
+            return scores.clamp(-self._limit, self._limit).float()
+        return np.asarray(((values - mean) / std).clip(-self._limit, self._limit), np.float32)
+
+
+class ObservationNormaliser:
+    """Turns observations from `space`, alone or in batches, into those of `normalised_space`."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._scalers: dict[str, Scaler] = {}
+        map_parts(self._add_scaler, space, space)
+
+    def _add_scaler(self, name: str, space: Space, _: Any) -> None:
+        if _is_scaled(space):
+            self._scalers[name] = Scaler(space.shape)
+
+    @property
+    def has_effect(self) -> bool:
+        return bool(self._scalers)
+
+    def __call__(self, obs: Any) -> Any:
+        return map_parts(self._scale, self._space, obs)
+
+    def _scale(self, name: str, space: Space, values: Any) -> Any:
+        return self._scalers[name](values) if name in self._scalers else values
+
+    def add(self, rows: Any) -> None:
+        map_parts(self._add, self._space, rows)
+
+    def _add(self, name: str, space: Space, rows: np.ndarray) -> None:
+        if name in self._scalers:
+            self._scalers[name].add(rows)
+
+    def get_state(self) -> dict[str, Any]:
+        return {name: moments_as_json(each) for name, each in self._scalers.items()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        for name, each in self._scalers.items():
+            restore_moments(each, state[name])
+
+
+class RewardNormaliser:
+    """Divides rewards by the standard deviation of the discounted return so far in an episode."""
+
+    def __init__(self, gamma: float, num_envs: int, n_step: int | None) -> None:
+        self._gamma = gamma if gamma < 1 else _GAMMA_WITHOUT_DISCOUNT
+        self._limit = _LIMIT * (n_step or 1)
+        self.scaler = Scaler(())
+        #: One for each environment.
+        self.returns = np.zeros(num_envs)
+
+    def __call__(self, rewards: torch.Tensor) -> torch.Tensor:
+        std = float(np.sqrt(self.scaler.var + _EPSILON))
+        return (rewards / std).clamp(-self._limit, self._limit)
+
+    def add_step(self, reward: Any, ended: Any, env_mask: np.ndarray | None) -> None:
+        stepped = slice(None) if env_mask is None else env_mask
+        returns = self.returns * self._gamma + reward
+        self.scaler.add(returns[stepped])
+        self.returns[stepped] = np.where(ended, 0.0, returns)[stepped]
+
+    def add_recording(self, rewards: np.ndarray, ended: np.ndarray) -> None:
+        returns, total = [], 0.0
+        for reward, is_last in zip(rewards.tolist(), ended.tolist(), strict=True):
+            returns.append(total := total * self._gamma + reward)
+            total *= not is_last
+        self.scaler.add(np.array(returns))
+
+
+class Normaliser:
+    """Either kind or both. The buffer keeps raw rows, so a batch gets the latest statistics."""
+
+    def __init__(
+        self, observations: ObservationNormaliser | None, rewards: RewardNormaliser | None
+    ) -> None:
+        self.observations, self.rewards = observations, rewards
+
+    def observe(self, obs: Any) -> Any:
+        """Count what the environments show, and return it as the agent gets it."""
+        if self.observations is None:
+            return obs
+        self.observations.add(obs)
+        return self.observations(obs)
+
+    def writer(self, buffer: TorchReplayBuffer) -> Any:
+        """What a collector should add its rows to."""
+        return buffer if self.rewards is None else _CountingRewards(buffer, self.rewards)
+
+    def batch(self, batch: Batch) -> Batch:
+        changes = {}
+        if self.observations is not None:
+            changes = {name: self.observations(batch[name]) for name in ("obs", "next_obs")}
+        if self.rewards is not None:
+            changes["reward"] = self.rewards(batch["reward"])
+        return batch | changes if changes else batch
+
+    def add_recording(self, pieces: Iterable[dict[str, Any]]) -> None:
+        for rows in pieces if self.observations or self.rewards else ():
+            if self.observations is not None:
+                self.observations.add(rows["obs"])
+            if self.rewards is not None:
+                self.rewards.add_recording(rows["reward"], rows["terminated"] | rows["truncated"])
+
+    def statistics(self) -> dict[str, Any]:
+        """What belongs to the policy, for JSON."""
+        found = {}
+        if self.observations is not None:
+            found["observations"] = self.observations.get_state()
+        if self.rewards is not None:
+            found["returns"] = moments_as_json(self.rewards.scaler)
+        return found
+
+    def set_statistics(self, statistics: dict[str, Any]) -> None:
+        if self.observations is not None:
+            self.observations.set_state(statistics["observations"])
+        if self.rewards is not None and "returns" in statistics:
+            restore_moments(self.rewards.scaler, statistics["returns"])
+
+    def get_state(self) -> dict[str, Any]:
+        return {**self.statistics(), "so_far": self.rewards and self.rewards.returns.copy()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.set_statistics(state)
+        if self.rewards is not None:
+            self.rewards.returns = np.array(state["so_far"])
+
+
+class _CountingRewards:
+    def __init__(self, buffer: TorchReplayBuffer, rewards: RewardNormaliser) -> None:
+        self._buffer, self._rewards = buffer, rewards
+
+    def add(self, **row: Any) -> None:
+        self._buffer.add(**row)
+        ended = row["terminated"] | row["truncated"]
+        self._rewards.add_step(row["reward"], ended, row.get("env_mask"))

@@ -1,0 +1,1 @@
+"""What a run keeps of its policy, and using that afterwards."""
