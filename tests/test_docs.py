@@ -1,11 +1,17 @@
-"""The manual's Python runs, and its links lead somewhere."""
+"""The manual's Python and the tutorial's commands run, and the links lead somewhere."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+from mkdocs.commands.build import build
+from mkdocs.config import load_config
+
+from rbtorch import cli
 
 ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -19,13 +25,45 @@ def anchors(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if snippets(page) and page != TUTORIAL],
+    ids=lambda page: page.name,
 )
 def test_python_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), start=1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+
+
+def test_the_tutorial_works_from_top_to_bottom(tmp_path, monkeypatch, capsys, lab):
+    monkeypatch.chdir(tmp_path)
+    shorter = ["steps=1200", "eval.episodes=2", "eval.every=0"]
+    pattern = r'^```(sh|python|yaml)(?: title="(.+?)")?\n(.*?)^```'
+    for language, file, text in re.findall(pattern, TUTORIAL.read_text("utf-8"), re.M | re.S):
+        if file:
+            Path(file).parent.mkdir(exist_ok=True)
+            Path(file).write_text(text, "utf-8")
+        elif language == "python":
+            exec(text, {})
+        elif "pip install" not in text:  # tests/cli/test_wheel.py installs it.
+            for program, *words in map(shlex.split, text.splitlines()):
+                assert program == "rbtorch"
+                assert not cli.main(words + shorter * (words[0] == "train")), words
+    output = capsys.readouterr().out
+    for label in re.findall(r"^│ (.+?) +│", TUTORIAL.read_text("utf-8"), re.M):
+        assert label in output
+    assert len(Path("capacities/report.csv").read_text().splitlines()) == 3
+    assert lab.weights("blends/0") != lab.weights("blends/2")
+
+
+def test_the_site_builds_with_every_page_and_the_public_names(tmp_path):
+    config = load_config(str(ROOT / "mkdocs.yml"), site_dir=str(tmp_path))
+    config.plugins.on_startup(command="build", dirty=False)
+    build(config)  # Strict: a broken link, or a page that the menu lacks, is an error.
+    api = (tmp_path / "api.html").read_text("utf-8")
+    for name in ("replay.TorchReplayBuffer.sample", "training.train", "samplers.Adaptive.adapt"):
+        assert f'id="rbtorch.{name}"' in api
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

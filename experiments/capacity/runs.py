@@ -1,14 +1,17 @@
 """Running the study's sweeps, and keeping one line a run in results.csv."""
 
 import csv
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from experiments.scores import random_score
 from rbtorch import cli
 from rbtorch.report.run_reader import Run
 from rbtorch.report.sweep_reader import read_sweep
+from rbtorch.training import load_config
+from rbtorch.training.config.build import make_env
+from rbtorch.training.config.keys import parse_config
 
 HERE = Path(__file__).parent
 #: Adaptive's constants are chosen on the first three, before any run of the others.
@@ -51,8 +54,7 @@ def run_task(task: str, folder: Path, results: Path, overrides: list[str]) -> No
         jobs = read_sweep(where).jobs
         lines = [_line(job.run, job.varied.get("replay", CHOSEN)) for job in jobs]
         if name == "fixed":
-            score = random_score(task, config_dir=HERE)
-            lines.append({"setting": "random", "seed": "0", "score": f"{score:.5g}"})
+            lines.append({"setting": "random", "seed": "0", "score": f"{_random_score(task):.5g}"})
         _append(results, [{"task": task, "sweep": name, **line} for line in lines])
 
 
@@ -68,6 +70,21 @@ def _line(run: Run, setting: str) -> Line:
         **{name: f"{np.median(curve.y):.4g}" for name, curve in curves.items() if curve},
         **{f"last {name}": f"{curve.y[-1]:.4g}" for name, curve in curves.items() if curve},
     }
+
+
+def _random_score(task: str, episodes: int = 100) -> float:
+    """The mean return of uniformly random actions."""
+    config = parse_config(load_config([f"experiment={task}"], config_dir=HERE)).env
+    total = 0.0
+    with closing(make_env(config)) as env:
+        env.action_space.seed(0)
+        for episode in range(episodes):
+            env.reset(seed=episode)
+            ended = False
+            while not ended:
+                _, reward, terminated, truncated, _ = env.step(env.action_space.sample())
+                total, ended = total + float(reward), terminated or truncated
+    return total / episodes
 
 
 def _append(results: Path, lines: list[Line]) -> None:

@@ -1,0 +1,64 @@
+"""MkDocs hooks: the site's pages that are made from the README, the examples and the source."""
+
+import re
+from pathlib import Path
+
+import griffe
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+#: Each public module, with the page of the manual that explains it.
+MODULES = {
+    "rbtorch.replay": "buffer.md",
+    "rbtorch.samplers": "buffer.md#samplers",
+    "rbtorch.diagnostics": "diagnostics.md",
+    "rbtorch.agents": "agents.md",
+    "rbtorch.training": "configuration.md#from-python",
+    "rbtorch.report": "reports.md",
+    "rbtorch.envs": "environments.md",
+    "rbtorch.theory": "theory.md",
+    "rbtorch.integrations.sb3": "integrations.md#stable-baselines3",
+    "rbtorch.integrations.torchrl": "integrations.md#torchrl",
+}
+
+
+def on_files(files, config):
+    home = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    for name, content in {"index.md": home, "api.md": _api(), "examples.md": _examples()}.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    """Links that leave docs/ in the repository stay inside the site."""
+    markdown = markdown.replace("](../README.md", "](index.md")
+    return re.sub(
+        r"\]\(\.\./examples/([^)]+)\)", lambda link: f"](examples.md#{_anchor(link[1])})", markdown
+    )
+
+
+def _api():
+    parts = ["# API reference", "A member that the manual does not mention is internal."]
+    # Read from the source, so that the site builds without the optional libraries.
+    package = griffe.load("rbtorch", search_paths=[ROOT], allow_inspection=False)
+    for module, page in MODULES.items():
+        names = package[module.removeprefix("rbtorch.")].exports
+        parts += [f"## {module}", f"[In the manual]({page})"]
+        parts += [f"::: {module}.{name}\n    options: {{heading_level: 3}}" for name in names]
+    return "\n\n".join(parts)
+
+
+def _examples():
+    parts, folder = ["# Examples"], ROOT / "examples"
+    for path in sorted(folder.rglob("*"), key=lambda path: path.parts):
+        name = path.relative_to(folder).as_posix()
+        if path.parent == folder and path.is_dir() and path.name != "__pycache__":
+            parts.append(f"## {name}")
+        elif path.suffix in (".py", ".yaml"):
+            level = "##" if path.parent == folder else "###"
+            parts += [f"{level} {name}", f"```{path.suffix[1:]}\n{path.read_text('utf-8')}```"]
+    return "\n\n".join(parts)
+
+
+def _anchor(name):
+    return re.sub(r"[^\w-]", "", name)

@@ -1,0 +1,1 @@
+"""The presets' final scores and learning curves, beside published figures."""
