@@ -7,13 +7,13 @@ defaults:
 env:
   id: CartPole-v1
 agent:
-  gamma: 0.995
   lr: 2.0e-3
-  lr_half_life: 4000
+  lr_half_life: 2500
+  huber: null
   target_every: 50
-  epsilon_steps: 8000
-steps: 50_000
-batch_size: 128
+  epsilon_steps: 5000
+steps: 30_000
 update_every: 4
 buffer:
-  n_step: 5
+  capacity: 5000
+  n_step: 12
