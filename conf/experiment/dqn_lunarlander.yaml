@@ -9,14 +9,14 @@ env:
 agent:
   network:
     hidden: [128, 128]
-  gamma: 0.995
-  lr: 1.5e-3
-  lr_half_life: 10_000
-  huber: null
+  dueling: true
+  lr_half_life: 15_000
   target_every: 50
-  epsilon_steps: 12_000
-steps: 100_000
-batch_size: 128
+  # With less exploration, or a buffer that drops old rows, it sees few landings and learns to hover.
+  epsilon_end: 0.1
+  epsilon_steps: 30_000
+steps: 200_000
 update_every: 4
 buffer:
-  n_step: 5
+  capacity: 200_000
+  n_step: 3
