@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
+# Modules are compiled as they are first imported. Without that cache, each start takes seconds more.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test docs
 
 run: .venv/.installed

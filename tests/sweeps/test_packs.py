@@ -113,11 +113,11 @@ def test_a_member_that_raises_or_diverges_fails_alone(lab, capsys):
 def test_a_failed_pack_leaves_no_buffer_in_memory_for_the_next(lab, monkeypatch):
     buffers, alive, build = [], [], Trainer.__init__
 
-    def build_and_count(trainer, config):
+    def build_and_count(trainer, *arguments):
         if len(buffers) == 2:
             gc.collect()
             alive.extend(buffer() is not None for buffer in buffers)
-        build(trainer, config)
+        build(trainer, *arguments)
         buffers.append(weakref.ref(trainer.buffer))
 
     monkeypatch.setattr(Trainer, "__init__", build_and_count)
