@@ -8,7 +8,7 @@ env:
   id: MountainCar-v0
   # The car's speed is under 0.07, which a small network takes far longer to notice unscaled.
   wrappers:
-    - {_target_: gymnasium.wrappers.RescaleObservation, min_obs: -1.0, max_obs: 1.0}
+    - {_target_: gymnasium.wrappers.RescaleObservation, min_obs: -1, max_obs: 1}
 agent:
   gamma: 0.98
   lr: 4.0e-3

@@ -1,6 +1,7 @@
 """What a run tells its user: log lines, errors of one line, and the report."""
 
 import logging
+import re
 import sys
 import sysconfig
 import traceback
@@ -62,8 +63,13 @@ def logging_to_console() -> Iterator[None]:
     """Show our messages, and Python's warnings as one line each, on standard error."""
     others = [each for each in log.handlers if not isinstance(each, _ConsoleHandler)]
     with _handled_by([*others, _ConsoleHandler()]), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: log.warning(one_line(ValueError(message)))
+        warnings.showwarning = _show_warning
         yield
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    # Gymnasium colours its warnings and gives them a prefix of their own.
+    log.warning(one_line(ValueError(re.sub(r"\x1b\[[\d;]*m(WARN: )?", "", str(message)))))
 
 
 class RunLog(logging.Handler):

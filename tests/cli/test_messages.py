@@ -35,6 +35,13 @@ def test_an_error_in_the_users_code_names_their_file_and_line(
         assert line.endswith(f"{name}.py, line 6, in step)")
 
 
+def test_a_warning_of_gymnasiums_is_one_plain_line(lab, capsys):
+    source = BROKEN_ENV.format(name="odd", statement="gym.logger.warn('odd'); return STEP")
+    Path("odd.py").write_text(source.replace("STEP", "super().step(action)"))
+    assert lab.command("agent=dqn env=gym env.id=odd:odd-v0 steps=2") == 0
+    assert "warning: odd" in capsys.readouterr().err.splitlines()
+
+
 @pytest.mark.parametrize("level", [None, logging.INFO, logging.WARNING, logging.ERROR])
 def test_from_python_the_callers_logging_decides_what_shows(lab, capsys, monkeypatch, level):
     monkeypatch.setattr(logging.root, "handlers", [])
