@@ -1,4 +1,4 @@
 _target_: rbtorch.samplers.Adaptive
-min_window: 10_000
-target: 0.9
-min_share: 0.1
+min_window: 2000
+target: 0.95
+min_share: 0.25

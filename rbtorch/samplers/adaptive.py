@@ -31,9 +31,9 @@ class Adaptive(SlotSampler):
     dropped, so it can grow back.
     """
 
-    min_window: int = 10_000
-    target: float = 0.9
-    min_share: float = 0.1
+    min_window: int = 2000
+    target: float = 0.95
+    min_share: float = 0.25
 
     replacement = False
 

@@ -1,6 +1,7 @@
 import pytest
 
 from experiments.capacity import runs, tables
+from rbtorch.samplers import Adaptive
 from rbtorch.training import load_config
 
 
@@ -22,3 +23,13 @@ def test_the_tables_weigh_each_setting_by_its_gain_over_a_random_policy():
 def test_every_task_keeps_all_its_rows_under_the_adaptive_sampler(task):
     cfg = load_config([f"experiment={task}", "+replay=adaptive"], config_dir=runs.HERE)
     assert (cfg.sampler._target_, cfg.buffer.capacity) == ("rbtorch.samplers.Adaptive", cfg.steps)
+
+
+def test_the_samplers_defaults_are_the_candidate_that_the_study_chose():
+    default, chosen = (
+        load_config(["experiment=cartpole", f"+replay={name}"], config_dir=runs.HERE).sampler
+        for name in ("adaptive", runs.CHOSEN)
+    )
+    assert default == chosen
+    for key in ("min_window", "min_share", "target"):
+        assert getattr(Adaptive(), key) == chosen[key]
