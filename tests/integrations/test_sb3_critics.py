@@ -80,7 +80,7 @@ def test_the_callback_logs_the_figures_and_changes_nothing_that_is_learnt(algori
 
 
 def test_the_callback_moves_an_adaptive_window_with_the_monitor_off():
-    sampler = samplers.Adaptive(min_window=50, target=50)
+    sampler = samplers.Adaptive(min_window=50, target=50, min_share=0)
     model, log = model_of(DQN, sampler=sampler, monitor=False), Collected()
     model.set_logger(Logger(None, [log]))
     model.learn(900, callback=MonitorCallback())

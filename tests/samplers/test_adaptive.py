@@ -86,6 +86,7 @@ def test_bad_signals_are_named_or_ignored():
 def test_a_run_logs_its_window_and_learns_the_same_with_the_monitor_off_or_a_stop(lab):
     settings = "agent=dqn env=gym env.id=CartPole-v1 agent.network.hidden=[8] warmup=100 "
     settings += "update_every=8 sampler=adaptive sampler.min_window=50 sampler.target=20"
+    settings += " sampler.min_share=0"
     lab.train("whole", f"{settings} steps=900 monitor.enabled=true")
     lab.train("stopped", f"{settings} steps=510")
     lab.resume("stopped", "steps=900")
@@ -99,7 +100,7 @@ def test_a_run_logs_its_window_and_learns_the_same_with_the_monitor_off_or_a_sto
 
 def test_it_moves_with_many_environments_and_long_windows():
     buffer = TorchReplayBuffer(
-        10**5, sampler=samplers.Adaptive(500), num_envs=128, n_step=5, seed=0
+        10**5, sampler=samplers.Adaptive(500, min_share=0), num_envs=128, n_step=5, seed=0
     )
     for step in range(100):
         obs, flags = np.full(128, float(step)), np.zeros(128, bool)
