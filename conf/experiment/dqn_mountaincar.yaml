@@ -10,7 +10,8 @@ env:
   wrappers:
     - {_target_: gymnasium.wrappers.RescaleObservation, min_obs: -1, max_obs: 1}
 agent:
-  gamma: 0.98
+  network:
+    activation: silu
   lr: 4.0e-3
   lr_half_life: 8000
   target_every: 50
