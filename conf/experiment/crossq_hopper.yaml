@@ -11,7 +11,9 @@ agent:
     activation: silu
   lr: 2.0e-3
   lr_half_life: 25_000
+  # A learnt temperature falls so early that the hopper settles for standing still, or for one dive.
   temperature: 0.2
+  learn_temperature: false
 steps: 100_000
 warmup: 3000
 update_every: 2
