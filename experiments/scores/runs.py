@@ -22,14 +22,14 @@ class Preset(NamedTuple):
 
 
 PRESETS = {
-    "dqn_cartpole": Preset(range(10, 20), 10, 500, 50_000),
-    "dqn_lunarlander": Preset(range(10, 15), 5, 154),
-    "dqn_mountaincar": Preset(range(10, 15), 5, -100.8, 120_000),
-    "dqn_acrobot": Preset(range(5), 5, -76.6),
     "sac_halfcheetah": Preset(range(1, 4), 3, 6156),
     "crossq_halfcheetah": Preset(range(1, 4), 1, 8112),
     "sac_hopper": Preset(range(1, 4), 3, 1103),
     "crossq_hopper": Preset(range(10, 13), 1, 2764),
+    "dqn_cartpole": Preset(range(10, 20), 10, 500, 50_000),
+    "dqn_lunarlander": Preset(range(10, 15), 5, 154),
+    "dqn_mountaincar": Preset(range(10, 15), 5, -100.8, 120_000),
+    "dqn_acrobot": Preset(published=-76.6),
     "sac_pendulum": Preset(),
     "td3_pendulum": Preset(),
     "sac_average_reward_pendulum": Preset(),
