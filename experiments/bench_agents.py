@@ -31,13 +31,12 @@ class Case(NamedTuple):
     width: int
     batch_size: int
     steps_a_turn: int
-    target: float  # times SB3's speed
 
 
 CASES = {
-    "dqn64": Case("dqn", "CartPole-v1", 64, 32, 250, 2.0),
-    "sac64": Case("sac", "Pendulum-v1", 64, 64, 50, 2.5),
-    "sac256": Case("sac", "Pendulum-v1", 256, 256, 25, 1.6),
+    "dqn64": Case("dqn", "CartPole-v1", 64, 32, 250),
+    "sac64": Case("sac", "Pendulum-v1", 64, 64, 50),
+    "sac256": Case("sac", "Pendulum-v1", 256, 256, 25),
 }
 OURS = {
     "rbtorch": [],
@@ -145,8 +144,8 @@ def compare(labels: list[str], with_compiled: bool, turns: int) -> None:
     ours = ["rbtorch", "rbtorch, compiled"] if with_compiled else ["rbtorch"]
     header = ["Case", "Ours", "Steps/s"]
     header += [column for peer in peers for column in (f"{peer} steps/s", f"Ratio to {peer}")]
-    print_row([*header, "Target ratio to SB3"])
-    print_row(["---"] * (len(header) + 1))
+    print_row(header)
+    print_row(["---"] * len(header))
     for label in labels:
         case = CASES[label]
         seconds = race(case, ours + peers, turns)
@@ -156,7 +155,7 @@ def compare(labels: list[str], with_compiled: bool, turns: int) -> None:
             row = [f"{title}, batch {case.batch_size}", name, f"{speed[name]:,.0f}"]
             for peer in peers:
                 row += [f"{speed[peer]:,.0f}", f"{speed[name] / speed[peer]:.2f}×"]
-            print_row([*row, f"{case.target:g}×"])
+            print_row(row)
 
 
 def print_row(cells: list[str]) -> None:
