@@ -24,7 +24,8 @@ def main(arguments: list[str] | None = None) -> None:
     for task in tasks:
         runs.run_task(task, args.folder, args.results, [word for word in args.words if "=" in word])
     if lines := runs.read(args.results):
-        print(f"\n{tables.returns(lines)}\n\n{tables.signs(lines)}")
+        for table in (tables.returns, tables.signs, tables.rules):
+            print(f"\n{table(lines)}")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,12 @@ from experiments.markdown import markdown
 
 #: A fixed capacity that gains less than this share of the best one's gain is too small or large.
 GOOD_SHARE = 0.9
+WRONG = ("small", "large")
+RULES = [
+    ("gradient/data_noise", "over", 0.25),
+    ("fresh_td_ratio", "over", 1.1),
+    ("fresh_td_ratio", "under", 1 / 1.1),
+]
 
 Scores = dict[str, dict[str, list[float]]]
 
@@ -46,8 +52,8 @@ def returns(lines: list[Line]) -> str:
     return markdown(["Setting", *scores, "Worst"], rows)
 
 
-def signs(lines: list[Line]) -> str:
-    """The chance that a run with a wrong capacity has a higher figure than one with a good one."""
+def _by_verdict(lines: list[Line], column: str) -> dict[str, list[float]]:
+    """A column's values in the runs whose fixed capacity was too small, good, or too large."""
     verdicts = {}
     for task, scores in _scores(lines).items():
         shares = _shares(scores)
@@ -55,17 +61,35 @@ def signs(lines: list[Line]) -> str:
         for name in FIXED:
             wrong = "small" if FIXED.index(name) < FIXED.index(best) else "large"
             verdicts[task, name] = "good" if shares[name] >= GOOD_SHARE else wrong
+    values: dict[str, list[float]] = {"small": [], "good": [], "large": []}
+    for line in lines:
+        if line.get(column) and (verdict := verdicts.get((line["task"], line["setting"]))):
+            values[verdict].append(float(line[column]))
+    return values
+
+
+def signs(lines: list[Line]) -> str:
+    """The chance that a run with a wrong capacity has a higher figure than one with a good one."""
     rows = []
     for figure in FIGURES:
-        values = defaultdict(list)
-        for line in lines:
-            if line.get(figure) and (verdict := verdicts.get((line["task"], line["setting"]))):
-                values[verdict].append(float(line[figure]))
-        if values["good"]:
-            rows.append(
-                [figure, *(_higher(values[each], values["good"]) for each in ("small", "large"))]
-            )
-    return markdown(["Figure", "Too small", "Too large"], rows)
+        both = [_by_verdict(lines, column) for column in (figure, f"last {figure}")]
+        if both[0]["good"]:
+            cells = [_higher(each[wrong], each["good"]) for wrong in WRONG for each in both]
+            rows.append([figure, *cells])
+    header = [f"Too {wrong}, {when}" for wrong in WRONG for when in ("median", "last")]
+    return markdown(["Figure", *header], rows)
+
+
+def rules(lines: list[Line]) -> str:
+    """How many runs of each kind end on either side of the thresholds in a run's reading."""
+    rows = []
+    for figure, side, threshold in RULES:
+        cells = []
+        for values in _by_verdict(lines, f"last {figure}").values():
+            hits = sum(x > threshold if side == "over" else x < threshold for x in values)
+            cells.append(f"{hits} of {len(values)}")
+        rows.append([f"{figure} {side} {threshold:.2g}", *cells])
+    return markdown(["At the end of a run", "Too small", "Good", "Too large"], rows)
 
 
 def _higher(some: list[float], others: list[float]) -> str:

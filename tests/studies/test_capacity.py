@@ -13,10 +13,12 @@ def test_the_tables_weigh_each_setting_by_its_gain_over_a_random_policy():
     scores = {"newest_500": 15, "newest_2500": 110, "newest_12500": 105, "all": 60, "recency": 120}
     lines = [line("random", 10)]
     for rank, (setting, score) in enumerate(scores.items()):
-        lines += [line(setting, score + noise, fresh_td_ratio=str(9 - rank)) for noise in (-1, 1)]
+        ratios = {"fresh_td_ratio": str(9 - rank), "last fresh_td_ratio": str(rank / 2)}
+        lines += [line(setting, score + noise, **ratios) for noise in (-1, 1)]
     assert "| all | 60 ± 1 (50%) | 50% |" in tables.returns(lines)
     assert "| recency | 120 ± 1 (110%) | 110% |" in tables.returns(lines)
-    assert tables.signs(lines).endswith("| fresh_td_ratio | 1.00 | 0.00 |")
+    assert tables.signs(lines).endswith("| fresh_td_ratio | 1.00 | 0.00 | 0.00 | 1.00 |")
+    assert "| fresh_td_ratio under 0.91 | 2 of 2 | 2 of 4 | 0 of 2 |" in tables.rules(lines)
 
 
 @pytest.mark.parametrize("task", runs.TUNING + runs.HELD_OUT)
