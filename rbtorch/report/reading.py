@@ -84,7 +84,7 @@ def _noise(run: Run) -> tuple[str, str]:
     opening = f"{signal}; to the critic's gradient it is worth {figure(gradient)}, and"
     if share is None:
         opening = f"{signal}, and"
-        share = run.last(f"replay/{run.main_probe}/data_noise")
+        share, gradient = run.last(f"replay/{run.main_probe}/data_noise"), None
     if share is None or not run.config:
         return "", ""
     size, capacity = run.config["batch_size"], run.config["buffer"]["capacity"]
@@ -93,7 +93,7 @@ def _noise(run: Run) -> tuple[str, str]:
     if share <= _LITTLE:
         return (
             f"{opening} {1 - share:.0%} of its noise comes from which rows were drawn: a larger "
-            "batch would lower it, and a larger capacity would gain little.",
+            "batch would lower that noise, and a larger capacity hardly would.",
             larger or widen,
         )
     cause = f"{opening} {share:.0%} of its noise comes from which data happened to be collected"
@@ -105,12 +105,12 @@ def _noise(run: Run) -> tuple[str, str]:
             f"larger batch {verdict}.",
             larger if share < _MOST else smaller,
         )
+    # The capacity study supports this for the gradient alone, and no other verdict on the score.
+    sign = " Most such runs score better with more rows to draw from." if gradient else ""
     if share < _MOST:
-        return (
-            f"{cause}: {more} and a larger batch would each lower it.",
-            f"{larger} {widen}".strip(),
-        )
-    return f"{cause}: {more} would lower it, and a larger batch would gain little.", widen
+        both = f"{larger} {widen}".strip()
+        return f"{cause}: {more} and a larger batch would each lower it.{sign}", both
+    return f"{cause}: {more} would lower it, and a larger batch would gain little.{sign}", widen
 
 
 def _more_data(run: Run) -> tuple[str, str]:
@@ -136,4 +136,7 @@ def _fit(run: Run) -> str:
     verdict = "worse" if ratio > 1 else "better"
     if low <= 1 <= high:
         return f"The critic may fit fresh rows {verdict} than replayed ones: {size}, or by chance."
-    return f"The critic fits fresh rows {verdict} than replayed ones: {size}."
+    return (
+        f"The critic fits fresh rows {verdict} than replayed ones: {size}, which is common at a "
+        "good capacity too."
+    )

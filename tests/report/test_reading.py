@@ -35,7 +35,7 @@ RECENCY = {**ROOMY, "sampler": {"half_life": 100.0}}
         (
             0.1,
             {},
-            "a larger batch would lower it, and a larger capacity would gain little",
+            "a larger batch would lower that noise, and a larger capacity hardly would",
             "batch_size=32,128",
         ),
         (0.4, {}, "would each lower it", "batch_size=32,128 buffer.capacity=500,2000"),
@@ -49,6 +49,7 @@ RECENCY = {**ROOMY, "sampler": {"half_life": 100.0}}
 def test_the_change_follows_the_larger_part_of_the_noise(run_copy, share, config, words, change):
     found = reading_with(run_copy, {"gradient/data_noise": share}, **config)
     assert words in found.detail
+    assert ("score better with more rows" in found.detail) == (share > 0.25 and config != ROOMY)
     assert found.command.endswith(f"{run_copy} {change} seed=0,1,2,3,4")
 
 
@@ -69,10 +70,9 @@ def test_the_fit_claims_no_more_than_its_interval_shows(run_copy, ratio, spread,
 
 def test_an_agent_with_no_gradient_is_read_from_its_observations(run_copy):
     figures = {"gradient/data_noise": None, "gradient/worth": None, "obs/data_noise": 0.8}
-    assert (
-        "for obs, and 80% of its noise comes from which data"
-        in reading_with(run_copy, figures).detail
-    )
+    detail = reading_with(run_copy, figures).detail
+    assert "for obs, and 80% of its noise comes from which data" in detail
+    assert "score better" not in detail
 
 
 def test_a_run_of_the_first_release_is_read_from_what_it_has(run_copy, edit_json, tmp_path):
