@@ -3,6 +3,7 @@
 defaults:
   - override /agent: crossq
   - override /env: gym
+  - override /sampler: recency
 
 env:
   id: Hopper-v5
@@ -11,9 +12,11 @@ agent:
     activation: silu
   lr: 2.0e-3
   lr_half_life: 25_000
-  # A learnt temperature falls so early that the hopper settles for standing still, or for one dive.
   temperature: 0.2
   learn_temperature: false
+sampler:
+  # With uniform replay, most seeds settle for standing still, or for one dive.
+  half_life: 5000
 steps: 100_000
 warmup: 3000
 update_every: 2

@@ -25,7 +25,7 @@ PRESETS = {
     "sac_halfcheetah": Preset(range(1, 4), 3, 6156),
     "crossq_halfcheetah": Preset(range(1, 4), 1, 8112),
     "sac_hopper": Preset(range(1, 4), 3, 1103),
-    "crossq_hopper": Preset(range(10, 13), 1, 2764),
+    "crossq_hopper": Preset(range(30, 36), 1, 2764),
     "dqn_cartpole": Preset(range(10, 20), 10, 500, 50_000),
     "dqn_lunarlander": Preset(range(10, 15), 5, 154),
     "dqn_mountaincar": Preset(range(10, 15), 5, -100.8, 120_000),
