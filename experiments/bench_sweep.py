@@ -1,6 +1,6 @@
 """Time whole sweeps, start-up and reports included: with and without packs, or joblib.
 
-python -m experiments.bench_sweep              # packs, on shortened runs: about 6 minutes
+python -m experiments.bench_sweep              # packs, on shortened runs: about 8 minutes
 python -m experiments.bench_sweep --full       # packs, on runs of the default length
 python -m experiments.bench_sweep --joblib     # four jobs of about a minute, on all cores
 """
@@ -8,6 +8,7 @@ python -m experiments.bench_sweep --joblib     # four jobs of about a minute, on
 import argparse
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -20,55 +21,81 @@ from joblib import cpu_count
 CARTPOLE = ["agent=dqn", "env=gym", "env.id=CartPole-v1"]
 PENDULUM = ["agent=sac", "env=gym", "env.id=Pendulum-v1"]
 PACK = 16
-#: A job, the steps of its default run and of a shortened one, and how many are timed unpacked.
+TURN_SECONDS = 1
+#: These take about as long unpacked as the whole pack.
+UNPACKED = 6
+#: A job, and the steps of its default run and of a shortened one.
 PACKED_JOBS = {
-    "DQN": ([*CARTPOLE, "batch_size=32"], 50_000, 10_000, 2),
-    "SAC": ([*PENDULUM, "batch_size=64"], 20_000, 6_000, 1),
+    "DQN": ([*CARTPOLE, "batch_size=32"], 50_000, 10_000),
+    "DQN-every-step": ([*CARTPOLE, "batch_size=32", "update_every=1"], 50_000, 10_000),
+    "SAC": ([*PENDULUM, "batch_size=64"], 20_000, 6_000),
 }
 JOBLIB_JOB = [*CARTPOLE, "warmup=0", "eval.every=0"]
 
 
 class Cost(NamedTuple):
-    seconds: float
     processor_seconds: float
     peak_megabytes: float
 
 
-def sweep(folder: Path, jobs: int, *overrides: str) -> Cost:
+class Sweep(NamedTuple):
+    process: subprocess.Popen
+    output: Path
+
+
+def start(folder: Path, jobs: int, *overrides: str) -> Sweep:
     """Run the real command."""
     command = [sys.executable, "-m", "rbtorch.cli", "train", "-m", *overrides]
     command += [f"seed=range({jobs})", f"hydra.sweep.dir='{folder}'"]
     environment = {**os.environ, "WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
-    output = folder.with_suffix(".txt")
-    started = time.perf_counter()
-    with output.open("w") as file:
+    with folder.with_suffix(".txt").open("w") as file:
         process = subprocess.Popen(command, env=environment, stdout=file, stderr=file)
-        _, status, usage = os.wait4(process.pid, 0)
+    return Sweep(process, Path(file.name))
+
+
+def cost(sweep: Sweep, options: int = 0) -> Cost | None:
+    ended, status, usage = os.wait4(sweep.process.pid, options)
     if status:
-        sys.exit(output.read_text())
+        sys.exit(sweep.output.read_text())
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Cost(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, megabytes)
+    return Cost(usage.ru_utime + usage.ru_stime, megabytes) if ended else None
+
+
+def in_turns(*sweeps: Sweep) -> list[Cost]:
+    """One runs at a time, so that the machine's drift slows all alike."""
+    costs = dict.fromkeys(sweeps)
+    for sweep in sweeps:
+        os.kill(sweep.process.pid, signal.SIGSTOP)
+    while waiting := [sweep for sweep, found in costs.items() if not found]:
+        for sweep in waiting:
+            os.kill(sweep.process.pid, signal.SIGCONT)
+            time.sleep(TURN_SECONDS)
+            os.kill(sweep.process.pid, signal.SIGSTOP)
+            costs[sweep] = cost(sweep, os.WNOHANG)
+    return list(costs.values())
 
 
 def bench_packs(scratch: Path, agents: list[str], full: bool) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     idle = [*CARTPOLE, "steps=100", "warmup=90", "eval.episodes=0", "report=false"]
-    sweep(scratch / "caches", 1, *idle)
-    start_up = sweep(scratch / "start-up", 1, *idle).processor_seconds
+    cost(start(scratch / "caches", 1, *idle))
+    start_up = cost(start(scratch / "start-up", 1, *idle)).processor_seconds
     print(f"One core, processor time. Start-up takes {start_up:.1f} s.\n")
     print("| Agent | Steps | Runs an hour, unpacked | Packed | Gain | Peak MB, unpacked | Packed |")
     print("|---|---|---|---|---|---|---|")
     for name in agents:
-        job, default_steps, short_steps, few = PACKED_JOBS[name]
+        job, default_steps, short_steps = PACKED_JOBS[name]
         steps = default_steps if full else short_steps
         # A shortened run evaluates and saves at the intervals of a whole one.
         every = default_steps // 10
         job = [*job, f"steps={steps}", f"eval.every={every}", f"checkpoint_every={every}"]
-        alone = sweep(scratch / f"{name}-alone", few, *job)
-        packed = sweep(scratch / f"{name}-packed", PACK, *job, f"pack={PACK}")
+        alone, packed = in_turns(
+            start(scratch / f"{name}-alone", UNPACKED, *job),
+            start(scratch / f"{name}-packed", PACK, *job, f"pack={PACK}"),
+        )
         # A serial sweep of as many jobs would start up only once, too.
-        serial = start_up + PACK * (alone.processor_seconds - start_up) / few
+        serial = start_up + PACK * (alone.processor_seconds - start_up) / UNPACKED
         slow, fast = (3600 * PACK / seconds for seconds in (serial, packed.processor_seconds))
         print(
             f"| {name} | {steps:,} | {slow:.0f} | {fast:.0f} | {fast / slow:.2f}× "
@@ -79,7 +106,7 @@ def bench_packs(scratch: Path, agents: list[str], full: bool) -> None:
 
 def bench_joblib(scratch: Path, jobs: int, seconds_a_job: float) -> None:
     # A short trial sizes the jobs for this machine. It also fills the caches of compiled code.
-    sweep(scratch / "trial", 1, *JOBLIB_JOB, "steps=10000")
+    cost(start(scratch / "trial", 1, *JOBLIB_JOB, "steps=10000"))
     speed = json.loads((scratch / "trial/0/summary.json").read_text())["steps_per_second"]
     steps = max(1000, int(round(seconds_a_job * speed, -3)))
     print(f"{jobs} jobs of DQN on CartPole-v1, {steps:,} steps each, {cpu_count()} cores\n")
@@ -87,7 +114,9 @@ def bench_joblib(scratch: Path, jobs: int, seconds_a_job: float) -> None:
     for launcher in ("basic", "joblib"):
         folder = scratch / launcher
         overrides = [*JOBLIB_JOB, f"steps={steps}", f"hydra/launcher={launcher}"]
-        seconds[launcher] = sweep(folder, jobs, *overrides).seconds
+        started = time.perf_counter()
+        cost(start(folder, jobs, *overrides))
+        seconds[launcher] = time.perf_counter() - started
         files = [folder / str(job) / "weights.safetensors" for job in range(jobs)]
         weights[launcher] = [file.read_bytes() for file in files]
 

@@ -221,9 +221,8 @@ class Trainer:
             means = np.mean(episodes, axis=0).tolist()
             metrics["train/episode_return"], metrics["train/episode_length"] = means
         for name in dict.fromkeys(name for each in self._latest_updates for name in each):
-            values = [torch.as_tensor(each[name]) for each in self._latest_updates if name in each]
-            mean = torch.cat([value.detach().reshape(-1) for value in values]).float().mean()
-            metrics[f"agent/{name}"] = mean.item()
+            values = [each[name] for each in self._latest_updates if name in each]
+            metrics[f"agent/{name}"] = _mean(values)
         self._latest_updates.clear()
         if replay and self._adaptive:
             metrics["replay/window"] = self._adaptive.window
@@ -283,6 +282,13 @@ class Trainer:
                 f"Some state of {self.config.env.id} could not be restored or checked "
                 f"({', '.join(doubts[:5])}). The run may differ from one that was never stopped."
             )
+
+
+def _mean(values: list[Any]) -> float:
+    if all(type(value) is float for value in values):  # A tensor for each would cost far more.
+        return sum(values) / len(values)
+    flat = [torch.as_tensor(value).detach().reshape(-1) for value in values]
+    return torch.cat(flat).float().mean().item()
 
 
 @contextmanager
