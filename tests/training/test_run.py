@@ -148,10 +148,9 @@ def test_a_terminal_gets_a_bar_and_not_lines(lab, monkeypatch):
 def test_every_preset_runs(lab, preset):
     overrides = f"experiment={preset} steps=24 warmup=16 update_every=4 updates=1 eval.max_steps=20"
     env_id = lab.config(overrides).env.id
-    needs = {"MinAtar/": "minatar", "InvertedPendulum": "mujoco"}
-    extra = next((name for start, name in needs.items() if env_id.startswith(start)), None)
-    if extra and find_spec(extra) is None:
-        with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
+    # The one simulator that the development install leaves out.
+    if env_id.startswith(("InvertedPendulum", "HalfCheetah", "Hopper")) and not find_spec("mujoco"):
+        with pytest.raises(ImportError, match=r'pip install "\.\[mujoco\]"'):
             lab.train("run", overrides)
     else:
         summary = lab.train("run", overrides)
