@@ -3,7 +3,7 @@
 defaults:
   - override /agent: crossq
   - override /env: gym
-  - override /sampler: recency
+  - override /sampler: recency_25000
 
 env:
   id: HalfCheetah-v5
@@ -14,8 +14,6 @@ agent:
   lr: 2.0e-3
   lr_half_life: 50_000
   temperature: 0.2
-sampler:
-  half_life: 25_000
 steps: 100_000
 warmup: 3000
 eval:

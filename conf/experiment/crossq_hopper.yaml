@@ -3,7 +3,8 @@
 defaults:
   - override /agent: crossq
   - override /env: gym
-  - override /sampler: recency
+  # With uniform replay, most seeds settle for standing still, or for one dive.
+  - override /sampler: recency_5000
 
 env:
   id: Hopper-v5
@@ -14,9 +15,6 @@ agent:
   lr_half_life: 25_000
   temperature: 0.2
   learn_temperature: false
-sampler:
-  # With uniform replay, most seeds settle for standing still, or for one dive.
-  half_life: 5000
 steps: 100_000
 warmup: 3000
 update_every: 2

@@ -3,7 +3,7 @@
 defaults:
   - override /agent: sac
   - override /env: gym
-  - override /sampler: recency
+  - override /sampler: recency_25000
 
 env:
   id: HalfCheetah-v5
@@ -15,8 +15,6 @@ agent:
   lr_half_life: 50_000
   tau: 0.02
   temperature: 0.2
-sampler:
-  half_life: 25_000
 steps: 100_000
 warmup: 3000
 eval:

@@ -158,6 +158,12 @@ def test_every_preset_runs(lab, preset):
         assert np.isfinite(summary.get("eval_return", summary.get("average_reward")))
 
 
+@pytest.mark.parametrize("preset", PRESETS)
+def test_every_preset_takes_another_sampler(lab, preset):
+    wanted = lab.config("sampler=stratified").sampler
+    assert lab.config(f"experiment={preset} sampler=stratified").sampler == wanted
+
+
 def test_returns_are_the_tasks_own_whatever_a_wrapper_does_to_rewards(lab):
     summary = lab.train("run", "agent=dqn env=scaled_cartpole warmup=150 steps=150 log_every=0")
     [line] = lab.metrics("run")
