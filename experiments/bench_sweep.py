@@ -1,6 +1,6 @@
 """Time whole sweeps, start-up and reports included: with and without packs, or joblib.
 
-python -m experiments.bench_sweep              # packs, on shortened runs: about 8 minutes
+python -m experiments.bench_sweep              # packs, on shortened runs
 python -m experiments.bench_sweep --full       # packs, on runs of the default length
 python -m experiments.bench_sweep --joblib     # four jobs of about a minute, on all cores
 """
