@@ -7,7 +7,7 @@ import numpy as np
 
 from rbtorch.diagnostics.estimators.worth import Law
 from rbtorch.diagnostics.recording import Recording
-from rbtorch.samplers import Fill, Prioritized
+from rbtorch.samplers import Fill
 from rbtorch.theory import AgeDistribution, Draws
 
 # Of more rows than this, evenly spaced ones stand for the rest. That overstates the data noise by
@@ -22,7 +22,10 @@ def batch_law(recording: Recording) -> tuple[np.ndarray, Law]:
     buffer, batch_size = recording.buffer, recording.recent.batch_size
     sampler, written = buffer.sampler, buffer.written
     stated = sampler.age_distribution(len(buffer), batch_size) if sampler.ignores_data else None
-    has_priorities = isinstance(sampler, Prioritized)
+    fill, newest = Fill(len(buffer), written, buffer.capacity), np.zeros(1, np.int64)
+    has_priorities = (
+        sampler.takes_priorities and sampler.chances(fill, newest, batch_size) is not None
+    )
     ages = stated or AgeDistribution(
         Draws(0, len(buffer), batch_size) if has_priorities else _as_drawn(recording)
     )

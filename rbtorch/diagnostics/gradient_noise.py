@@ -13,7 +13,6 @@ from rbtorch.diagnostics.estimators.subsampled import BlockSample, Signal, signa
 from rbtorch.diagnostics.estimators.worth import Law
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.replay import Batch
-from rbtorch.samplers import Prioritized
 
 _MOST_BLOCKS = 32
 _FEWEST_ROWS_A_BATCH, _MOST_ROWS_A_BATCH = 64, 128
@@ -99,7 +98,7 @@ def _draw(
 
 def _importance_weights(sampler: Any, law: Law) -> np.ndarray | None:
     """An update weighs its rows, so its noise is that of the weighted gradients."""
-    if not isinstance(sampler, Prioritized):
+    if not sampler.takes_priorities:
         return None
     weights = law.shares**-sampler.current_beta
     return weights / (law.shares @ weights)

@@ -33,7 +33,6 @@ from rbtorch.diagnostics.probes import DEFAULT_FIELDS, Probe, checked_probes
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE, TheoryCheck
 from rbtorch.replay import TorchReplayBuffer
-from rbtorch.samplers import Adaptive
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -273,7 +272,7 @@ class ReplayMonitor:
         return {
             "capacity": buffer.capacity,
             "fill": len(buffer),
-            "window": buffer.sampler.window if isinstance(buffer.sampler, Adaptive) else None,
+            "window": buffer.sampler.metrics().get("window"),
             "num_envs": buffer.num_envs,
             "sampler": repr(buffer.sampler),
             "batch_size": recent.batch_size,

@@ -8,7 +8,6 @@ from rbtorch import theory
 from rbtorch.diagnostics.drawn_batches import RecentBatches
 from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense, weights_on_grid
 from rbtorch.diagnostics.recording import Recording
-from rbtorch.samplers import Adaptive
 from rbtorch.theory.covariance import variance_weights
 
 _FILL_STEP = 1.02
@@ -37,8 +36,7 @@ class Predictor:
         buffer, recent = self._buffer, self._recent
         if not buffer.sampler.ignores_data or not len(recent):
             return None
-        window = buffer.sampler.window if isinstance(buffer.sampler, Adaptive) else None
-        settings = (self._fill(), recent.batch_size, repr(buffer.sampler), window)
+        settings = (self._fill(), recent.batch_size, repr(buffer.sampler), buffer.sampler.metrics())
         if settings == self._weights_for:
             return self._weights
         length = min(-(-len(buffer) // buffer.num_envs), int(LAGS[-1]))

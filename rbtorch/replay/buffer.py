@@ -15,16 +15,17 @@ from rbtorch.replay import minari_data
 from rbtorch.replay.batch import Batch
 from rbtorch.replay.devices import Device, usable_device
 from rbtorch.replay.hindsight import Hindsight
-from rbtorch.replay.ids import as_ids, as_priorities, find_ids
+from rbtorch.replay.ids import as_ids, find_ids, ids_and_priorities
 from rbtorch.replay.reading.reader import Reader
-from rbtorch.replay.reading.sequences import choose_sequences
+from rbtorch.replay.reading.sequences import checked_burn_in, choose_sequences
 from rbtorch.replay.reading.windows import NStep
 from rbtorch.replay.storage import saving
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
 from rbtorch.replay.storage.tables import PackedTable, choose_place
 from rbtorch.replay.writing import Ring
-from rbtorch.samplers import Fill, Prioritized, Sampler, Uniform
+from rbtorch.samplers import Fill, Sampler, Uniform
+from rbtorch.samplers.base import still_stored
 from rbtorch.samplers.uniform import distinct_ids
 
 _INT64 = np.dtype(np.int64)
@@ -124,17 +125,32 @@ class TorchReplayBuffer(Ring):
                 listener.on_batch(ids)
             return batch
 
-    def sample_sequences(self, batch_size: int, length: int, pad: bool = False) -> Batch:
-        """Draw `[batch_size, length]` consecutive rows, each sequence within one episode.
+    def sample_sequences(
+        self, batch_size: int, length: int, pad: bool = False, *, burn_in: int = 0
+    ) -> Batch:
+        """Draw sequences of consecutive transitions, each within one episode.
 
-        The sampler chooses each sequence's newest row. Rows are as written, whatever `n_step`.
-        With `pad`, a sequence may be shorter: zeros follow it, where `batch.mask` is False.
+        The sampler chooses each sequence's newest transition. `n_step` does not apply.
+
+        Args:
+            batch_size: How many sequences to draw.
+            length: The steps in each sequence, including the burn-in.
+            pad: Allows shorter sequences. Zeros follow them, where `batch.mask` is False.
+            burn_in: How many leading steps only warm up a recurrent state. The steps to train
+                on start at this index, and there is at least one. A burn-in that the episode's
+                start cuts short has zeros before it. It implies `pad`.
+
+        Returns:
+            A batch whose fields, `ids`, `ages` and `mask` start with the axes
+            `[batch_size, length]`. Its `weights` are `[batch_size]`.
         """
         count, length = whole_number("batch_size", batch_size), whole_number("length", length)
+        burn_in = checked_burn_in(burn_in, length)
+        pad = flag("pad", pad) or burn_in > 0
         with self.lock:
             reader = self._reader or self._refuse_empty()
             reader.episodes.warn_if_unflagged()
-            if flag("pad", pad):
+            if pad:
                 last = self._draw(count)[1]
             elif length > len(self):
                 raise ValueError(
@@ -146,7 +162,7 @@ class TorchReplayBuffer(Ring):
                 last = choose_sequences(
                     reader.episodes, count, length, self.sampler, self._draw, self._rng
                 )
-            batch = reader.sequences(last, length, pad, self._rng)
+            batch = reader.sequences(last, length, pad, burn_in, self._rng)
             batch._weights = self.sampler.weights(self._fill, self.written - 1 - last)
             reader.source.note(batch)
             for listener in self.listeners:
@@ -166,13 +182,18 @@ class TorchReplayBuffer(Ring):
             return batch
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:
-        """Set the priorities of rows. Those overwritten since are skipped and counted."""
-        if not isinstance(self.sampler, Prioritized):
-            raise TypeError(f"priorities need a Prioritized sampler, not {self.sampler!r}")
-        ids = as_ids(ids)
-        priorities = as_priorities(priorities, ids)
+        """Set priorities. Transitions that were overwritten since are skipped and counted.
+
+        Args:
+            ids: `batch.ids`, or any other ids.
+            priorities: One for each id, or `[batch]` for the `[batch, length]` ids of sequences.
+        """
+        ids, priorities = ids_and_priorities(ids, priorities)
         with self.lock:
-            self.sampler.update(ids, priorities)
+            sampler = self.sampler
+            if not sampler.takes_priorities:
+                raise TypeError(f"priorities need a sampler such as Prioritized, not {sampler!r}")
+            sampler.update(*still_stored(sampler, self._fill, ids, priorities))
 
     def reseed(self, seed: int | None) -> None:
         """Start the buffer's random stream afresh, as a copy needs to draw batches of its own."""

@@ -9,17 +9,23 @@ from rbtorch.replay.storage.leaf import as_array
 
 
 def as_ids(ids: Any) -> np.ndarray:
-    array = as_array("ids", ids)
+    return _flat_ids(as_array("ids", ids))
+
+
+def _flat_ids(array: np.ndarray) -> np.ndarray:
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"ids must be integers, as in batch.ids, not {array.dtype}")
     return array.astype(np.int64, copy=False).ravel()
 
 
-def as_priorities(priorities: Any, ids: np.ndarray) -> np.ndarray:
-    array = as_array("priorities", priorities)
-    if array.size != ids.size:
-        raise ValueError(f"there are {ids.size} ids but {array.size} priorities")
-    return array.astype(np.float64).ravel()
+def ids_and_priorities(ids: Any, priorities: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as flat arrays. A sequence with one priority is represented by its last id."""
+    ids, priorities = as_array("ids", ids), as_array("priorities", priorities)
+    if ids.ndim == 2 and ids.size and priorities.shape == ids.shape[:1]:
+        ids = ids[:, -1]
+    if priorities.size != ids.size:
+        raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
+    return _flat_ids(ids), priorities.astype(np.float64).ravel()
 
 
 def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:

@@ -12,9 +12,8 @@ from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import Path, leaves
 from rbtorch.replay.batch import Batch, Source, drawn
 from rbtorch.replay.buffer import TorchReplayBuffer
-from rbtorch.replay.ids import as_ids, as_priorities
+from rbtorch.replay.ids import ids_and_priorities
 from rbtorch.replay.storage.leaf import path_name
-from rbtorch.samplers import Prioritized
 
 # The id of a row in a mixture is its id in its buffer, plus this much for each buffer before.
 IDS_PER_BUFFER = 2**48
@@ -63,9 +62,12 @@ class Mixture:
     def sample(self, batch_size: int) -> Batch:
         return self._mixed(batch_size, lambda buffer, count: buffer.sample(count))
 
-    def sample_sequences(self, batch_size: int, length: int, pad: bool = False) -> Batch:
+    def sample_sequences(
+        self, batch_size: int, length: int, pad: bool = False, *, burn_in: int = 0
+    ) -> Batch:
         return self._mixed(
-            batch_size, lambda each, count: each.sample_sequences(count, length, pad)
+            batch_size,
+            lambda each, count: each.sample_sequences(count, length, pad, burn_in=burn_in),
         )
 
     def sources(self, ids: Any) -> Tensor:
@@ -74,10 +76,9 @@ class Mixture:
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:
         """Hand each priority to its row's buffer, if that buffer's sampler takes priorities."""
-        if not any(isinstance(each.sampler, Prioritized) for each in self.buffers):
+        if not any(each.sampler.takes_priorities for each in self.buffers):
             raise TypeError("priorities need a Prioritized sampler, and no buffer here has one")
-        ids = as_ids(ids)
-        priorities = as_priorities(priorities, ids)
+        ids, priorities = ids_and_priorities(ids, priorities)
         sources, own_ids = np.divmod(ids, IDS_PER_BUFFER)
         written = np.array([each.written for each in self.buffers])
         for row in ids[
@@ -87,7 +88,7 @@ class Mixture:
         for bad in priorities[~(np.isfinite(priorities) & (priorities >= 0))]:
             raise ValueError(f"a priority is {bad}: it must be finite and not negative")
         for source, buffer in enumerate(self.buffers):
-            if isinstance(buffer.sampler, Prioritized):
+            if buffer.sampler.takes_priorities:
                 buffer.update_priorities(own_ids[sources == source], priorities[sources == source])
 
     def _mixed(self, batch_size: int, draw: Callable[[TorchReplayBuffer, int], Batch]) -> Batch:

@@ -13,6 +13,7 @@ from rbtorch.replay.batch import Batch
 from rbtorch.replay.buffer import TorchReplayBuffer
 from rbtorch.replay.devices import Device, usable_device
 from rbtorch.replay.mixture import Mixture
+from rbtorch.replay.reading.sequences import checked_burn_in
 
 
 class Prefetcher:
@@ -51,6 +52,7 @@ def prefetch(
     ahead: int = 2,
     length: int | None = None,
     pad: bool = False,
+    burn_in: int = 0,
     device: Device | None = None,
 ) -> Prefetcher:
     """Iterate over batches that a thread draws `ahead` of their use.
@@ -58,15 +60,17 @@ def prefetch(
     An error in a draw is raised in place of its batch.
 
     Args:
-        length, pad: With a `length`, draws sequences, as `sample_sequences` does.
+        length, pad, burn_in: With a `length`, draws sequences, as `sample_sequences` does.
         device: Where to move each batch. Where there is a GPU, a batch in RAM is pinned first.
     """
     batch_size, ahead = whole_number("batch_size", batch_size), whole_number("ahead", ahead)
-    if pad and length is None:
-        raise ValueError("pad is for sequences: give their length too")
+    if (pad or burn_in) and length is None:
+        raise ValueError("pad and burn_in are for sequences: give their length too")
     sample = partial(buffer.sample, batch_size)
     if length is not None:
-        sample = partial(buffer.sample_sequences, batch_size, whole_number("length", length), pad)
+        length = whole_number("length", length)
+        options = {"burn_in": checked_burn_in(burn_in, length)} if burn_in else {}
+        sample = partial(buffer.sample_sequences, batch_size, length, pad, **options)
     target = None if device is None else usable_device(device)
     is_for_gpu = torch.cuda.is_available() if target is None else target.type == "cuda"
     pins = is_for_gpu and buffer.device.type == "cpu"

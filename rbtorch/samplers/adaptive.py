@@ -36,6 +36,7 @@ class Adaptive(SlotSampler):
     min_share: float = 0.25
 
     replacement = False
+    needs_td_error = True
 
     def __post_init__(self) -> None:
         self.min_window = whole_number("min_window", self.min_window)
@@ -63,6 +64,12 @@ class Adaptive(SlotSampler):
     def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
         width = self._width(size, batch_size)
         return AgeDistribution(Draws(0, width, min(batch_size, width), replacement=False))
+
+    def metrics(self) -> dict[str, float]:
+        return {"window": self.window}
+
+    def before_draw(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
+        self.adapt(buffer, td_error)
 
     def adapt(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
         """Call this before each `sample`. It does its work once in 200 rows.

@@ -1,6 +1,7 @@
 """What a buffer needs from a sampler."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,6 +41,24 @@ class Sampler(ABC):
     ignores_data: bool = True
     #: False if a batch depends on earlier ones, which leaves only Theorem 1.
     independent_batches: bool = True
+    #: True if `buffer.update_priorities` should hand priorities to `update`.
+    takes_priorities: bool = False
+    #: True if `before_draw` calls its `td_error`, so that the agent must have one.
+    needs_td_error: bool = False
+    #: How many priorities came too late, for transitions that had been overwritten.
+    skipped_updates: int = 0
+    #: The exponent in importance weights of the form `probability ** -beta`, for the monitor.
+    current_beta: float = 0.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.takes_priorities:
+            cls.ignores_data = False
+
+    @property
+    def can_draw_ahead(self) -> bool:
+        """Whether batches may be chosen before the transitions in them exist."""
+        return self.ignores_data and type(self).before_draw is Sampler.before_draw
 
     @abstractmethod
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
@@ -57,6 +76,32 @@ class Sampler(ABC):
         """How likely each of these ages is to be drawn, up to a factor; None if unknown."""
         law = self.age_distribution(fill.size, batch_size)
         return None if law is None else np.pad(law.shares(), (0, fill.size - law.size))[ages]
+
+    def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
+        """Receive new priorities. The buffer calls this if `takes_priorities` is true.
+
+        Args:
+            ids: `[n]` int64 ids of transitions that are still stored. The transition of age `a`
+                has the id `fill.written - 1 - a`.
+            priorities: `[n]` float64 values, which are finite and not negative.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} takes priorities, so it needs a method update(ids, priorities)"
+        )
+
+    def before_draw(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
+        """Called by a training loop before each batch that it draws.
+
+        Args:
+            buffer: The buffer that this sampler serves.
+            td_error: Takes a batch and returns its `[batch]` TD errors, changing no parameter.
+                Set `needs_td_error` if you call it.
+        """
+        return None
+
+    def metrics(self) -> dict[str, float]:
+        """Values for a training loop to log, each as `replay/NAME`."""
+        return {}
 
     def get_state(self) -> dict[str, Any]:
         """Whatever `draw` remembers between calls, as numbers, arrays, lists and dicts."""
@@ -122,6 +167,36 @@ class SlotSampler(Sampler):
         ages = np.array(slots, np.int64, order="C")
         _count_back(ages.ravel(), (fill.written - 1) % fill.capacity, fill.capacity)
         return ages
+
+
+def still_stored(
+    sampler: Sampler, fill: Fill, ids: np.ndarray, priorities: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check priorities, and leave out and count those of overwritten transitions."""
+    refused, late = _screen(ids, priorities, fill.oldest, fill.written)
+    if refused >= 0:
+        row, priority = ids[refused], priorities[refused]
+        if not 0 <= row < fill.written:
+            raise ValueError(f"no row has id {row}: {fill.written} rows have been written")
+        raise ValueError(
+            f"the priority of row {row} is {priority}: it must be finite and not negative"
+        )
+    if not late:
+        return ids, priorities
+    sampler.skipped_updates += late
+    stored = ids >= fill.oldest
+    return ids[stored], priorities[stored]
+
+
+@kernel(allocates=False)
+def _screen(ids: np.ndarray, priorities: np.ndarray, oldest: int, written: int) -> tuple[int, int]:
+    """The first bad entry or -1, and how many ids are older than `oldest`."""
+    late = 0
+    for entry in range(len(ids)):
+        if not (0 <= ids[entry] < written and 0 <= priorities[entry] < np.inf):
+            return entry, late
+        late += ids[entry] < oldest
+    return -1, late
 
 
 @kernel(allocates=False)

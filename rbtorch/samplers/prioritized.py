@@ -7,7 +7,7 @@ import numpy as np
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch._jit import kernel
-from rbtorch.samplers.base import Fill, SlotSampler
+from rbtorch.samplers.base import Fill, SlotSampler, still_stored
 from rbtorch.samplers.sum_tree import SumTree
 
 SMALLEST_PRIORITY = 1e-12
@@ -28,20 +28,18 @@ class Prioritized(SlotSampler):
     beta: float = 0.4
     anneal_batches: int = 100_000
 
-    ignores_data = False
+    takes_priorities = True
 
     def __post_init__(self) -> None:
         self.alpha = number_in("alpha", self.alpha, 0, 1)
         self.beta = number_in("beta", self.beta, 0, 1)
         self.anneal_batches = whole_number("anneal_batches", self.anneal_batches)
-        #: How many updates came too late, for rows that had been overwritten.
-        self.skipped_updates = 0
         self._batches = 0
         self._largest_mass = 1.0
         self._admitted = 0
 
     @property
-    def current_beta(self) -> float:
+    def current_beta(self) -> float:  # type: ignore[override]
         return self.beta + (1 - self.beta) * min(self._batches / self.anneal_batches, 1)
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
@@ -58,20 +56,11 @@ class Prioritized(SlotSampler):
         return self._tree.get(self._ages_of(ages, fill))
 
     def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
-        """What `buffer.update_priorities` calls, with flat arrays of int64 and float64."""
-        fill = self._fill
-        slots, kept, refused = _screen(ids, priorities, fill.oldest, fill.written, fill.capacity)
-        if refused >= 0:
-            row, priority = ids[refused], priorities[refused]
-            if not 0 <= row < fill.written:
-                raise ValueError(f"no row has id {row}: {fill.written} rows have been written")
-            raise ValueError(
-                f"the priority of row {row} is {priority}: it must be finite and not negative"
-            )
+        ids, priorities = still_stored(self, self._fill, ids, priorities)
         self._admit_new_rows()
-        self.skipped_updates += len(ids) - len(slots)
-        if len(slots):
-            masses = kept**self.alpha
+        if len(ids):
+            slots, masses = _slots_and_bounded(ids, priorities, self._fill.capacity)
+            masses **= self.alpha
             self._tree.set(slots, masses)
             self._largest_mass = max(self._largest_mass, float(masses[masses.argmax()]))
 
@@ -115,18 +104,7 @@ class Prioritized(SlotSampler):
 
 
 @kernel()
-def _screen(
-    ids: np.ndarray, priorities: np.ndarray, oldest: int, written: int, capacity: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The slots and floored priorities of rows still stored, and the first bad entry or -1."""
-    slots = np.empty(len(ids), np.int64)
-    kept = np.empty(len(ids))
-    count = 0
-    for entry in range(len(ids)):
-        if not (0 <= ids[entry] < written and 0 <= priorities[entry] < np.inf):
-            return slots, kept, entry
-        if ids[entry] >= oldest:
-            slots[count] = ids[entry] % capacity
-            kept[count] = min(max(priorities[entry], SMALLEST_PRIORITY), LARGEST_PRIORITY)
-            count += 1
-    return slots[:count], kept[:count], -1
+def _slots_and_bounded(
+    ids: np.ndarray, priorities: np.ndarray, capacity: int
+) -> tuple[np.ndarray, np.ndarray]:
+    return ids % capacity, np.minimum(np.maximum(priorities, SMALLEST_PRIORITY), LARGEST_PRIORITY)

@@ -15,7 +15,7 @@ from rbtorch._trees import leaves
 from rbtorch.agents import Agent
 from rbtorch.replay import TorchReplayBuffer
 from rbtorch.replay.recorded import FLAG, REWARD, fitted
-from rbtorch.samplers import Prioritized, Uniform
+from rbtorch.samplers import Uniform
 from rbtorch.training.config.build import buffer_options, instantiate
 from rbtorch.training.config.keys import Config
 from rbtorch.training.environments.spaces import Spaces
@@ -34,7 +34,7 @@ class OfflineData:
         options: dict[str, Any] = buffer_options(config, agent) | {
             "seed": int(np.random.SeedSequence([config.seed, 1]).generate_state(1)[0]),
             # An age means nothing in recorded data, so only priorities carry over.
-            "sampler": sampler if isinstance(sampler, Prioritized) else Uniform(),
+            "sampler": sampler if sampler.takes_priorities else Uniform(),
         }
         path = Path(self._name).expanduser()
         if path.is_file() or path.suffix == ".safetensors":
@@ -52,7 +52,7 @@ class OfflineData:
         return {
             "fingerprint": self._fingerprint,
             "rng": self.buffer.generator.bit_generator.state,
-            "priorities": sampler.get_state() if isinstance(sampler, Prioritized) else None,
+            "priorities": sampler.get_state() if sampler.takes_priorities else None,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:

@@ -182,6 +182,11 @@ def relabelled(rows, goal, goals_terminate):
             return
 
 
+def laid_out(run, before, after, burn_in, trained):
+    warm_up, rest = run[:-trained], run[-trained:]
+    return [before] * (burn_in - len(warm_up)) + warm_up + rest + [after] * (trained - len(rest))
+
+
 def matching(batch, place, candidates):
     """The candidate that one place of a batch equals."""
     found = tree_map(lambda leaf: leaf[place].numpy(), dict(batch))
@@ -307,8 +312,14 @@ class BufferMachine(RuleBasedStateMachine):
         self.checked(batch, (self.model.written - 1 - batch.ages).tolist())
 
     @precondition(lambda self: self.model.rows)
-    @rule(batch_size=st.integers(1, 4), length=st.integers(1, 4), pad=st.booleans())
-    def sample_sequences(self, batch_size, length, pad):
+    @rule(
+        batch_size=st.integers(1, 4),
+        trained=st.integers(1, 4),
+        pad=st.booleans(),
+        burn_in=st.sampled_from([0, 0, 1, 3]),
+    )
+    def sample_sequences(self, batch_size, trained, pad, burn_in):
+        length, pad = burn_in + trained, pad or burn_in > 0
         splits, hindsight = self.model.splits(), self.buffer.hindsight
         runs = {each: past[-length:] for each, (past, _) in splits.items()}
         runs = {each: run for each, run in runs.items() if pad or len(run) == length}
@@ -316,7 +327,7 @@ class BufferMachine(RuleBasedStateMachine):
             with pytest.raises(ValueError, match=r"consecutive rows|longer than|needs pad=True"):
                 self.buffer.sample_sequences(batch_size, length)
             return
-        batch = self.buffer.sample_sequences(batch_size, length, pad=pad)
+        batch = self.buffer.sample_sequences(batch_size, length, pad=pad, burn_in=burn_in)
         newest = batch.ids[:, -1].tolist()
         if self.buffer.sampler.replacement:
             assert len(newest) == batch_size
@@ -324,13 +335,14 @@ class BufferMachine(RuleBasedStateMachine):
             assert len(newest) == len(set(newest)) == min(batch_size, len(runs))
         batch["mask"] = batch.mask
         for place, each in enumerate(newest):
-            assert batch.ids[place].tolist() == (runs[each] + [each] * length)[:length]
+            if not (burn_in and hindsight and hindsight.compute_terminated):
+                ids = laid_out(runs[each], runs[each][0], each, burn_in, trained)
+                assert batch.ids[place].tolist() == ids
             candidates = []
             for rows in self.model.versions(runs[each], splits[each], hindsight):
                 rows = [row | {"mask": True} for row in rows]
-                candidates.append(
-                    stacked((rows + [tree_map(np.zeros_like, rows[0])] * length)[:length])
-                )
+                zeros = tree_map(np.zeros_like, rows[0])
+                candidates.append(stacked(laid_out(rows, zeros, zeros, burn_in, trained)))
             matching(batch, place, candidates)
 
     @precondition(lambda self: self.streams[0].nested)

@@ -6,7 +6,6 @@ from rbtorch._checks import whole_number
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS, gradient_batches
 from rbtorch.integrations.sb3.buffer import ReplayBuffer
 from rbtorch.integrations.sb3.critics import Critic
-from rbtorch.samplers import Adaptive
 
 _IN_TABLES = ("/worth", "/fresh_td_ratio", "/effective_batch_size", "/mean_age")
 
@@ -15,7 +14,7 @@ class MonitorCallback(callbacks.BaseCallback):
     """Every `log_every` steps, records the monitor's metrics with SB3's logger.
 
     For DQN, SAC and TD3 it also measures the critic every `frozen_every` steps; 0 turns that off.
-    It moves the window of an `Adaptive` sampler too, with the monitor on or off.
+    With the monitor on or off, it calls the sampler's `before_draw` and logs its `metrics`.
     """
 
     def __init__(self, log_every: int = 1000, frozen_every: int = 5000) -> None:
@@ -25,18 +24,18 @@ class MonitorCallback(callbacks.BaseCallback):
 
     def _on_training_start(self) -> None:
         buffer = getattr(self.model, "replay_buffer", None)
-        sampler = buffer.buffer.sampler if isinstance(buffer, ReplayBuffer) else None
-        self._adaptive = sampler if isinstance(sampler, Adaptive) else None
-        if not isinstance(buffer, ReplayBuffer) or not (buffer.monitor or self._adaptive):
+        if not isinstance(buffer, ReplayBuffer) or (
+            not buffer.monitor and buffer.buffer.sampler.can_draw_ahead
+        ):
             raise ValueError(
                 "MonitorCallback needs replay_buffer_class=rbtorch.integrations.sb3.ReplayBuffer, "
                 "with its monitor on"
             )
         self._buffer, self._logged_at = buffer, self.num_timesteps
         self._critic = Critic.of(self.model)
-        if self._adaptive and self._critic is None:
-            name = type(self.model).__name__
-            raise ValueError(f"the Adaptive sampler needs DQN, SAC or TD3, not {name}")
+        if buffer.buffer.sampler.needs_td_error and self._critic is None:
+            sampler, model = type(buffer.buffer.sampler).__name__, type(self.model).__name__
+            raise ValueError(f"the {sampler} sampler needs DQN, SAC or TD3, not {model}")
         self._looked_at = self._updates_at_frozen = self.model._n_updates
         self._frozen_due = self.num_timesteps
 
@@ -48,8 +47,9 @@ class MonitorCallback(callbacks.BaseCallback):
     def _on_rollout_end(self) -> None:
         """New rows are stored and no update has seen them: the moment to look at fresh ones."""
         monitor, critic, updates = self._buffer.monitor, self._critic, self.model._n_updates
-        if critic and self._adaptive and updates:
-            self._adaptive.adapt(self._buffer.buffer, critic.td_error)
+        if updates:
+            buffer = self._buffer.buffer
+            buffer.sampler.before_draw(buffer, critic.td_error if critic else lambda batch: None)
         is_due = self._frozen_every and updates >= self._looked_at + UPDATES_BETWEEN_FRESH_LOOKS
         if critic and monitor and is_due:
             self._looked_at = updates
@@ -65,8 +65,8 @@ class MonitorCallback(callbacks.BaseCallback):
 
     def _record(self, with_frozen: bool) -> None:
         self._logged_at, monitor = self.num_timesteps, self._buffer.monitor
-        if self._adaptive:
-            self.logger.record("replay/window", self._adaptive.window)
+        for name, value in self._buffer.buffer.sampler.metrics().items():
+            self.logger.record(f"replay/{name}", value)
         if monitor is None:
             return
         updates = self.model._n_updates - self._updates_at_frozen

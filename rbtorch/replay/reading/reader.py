@@ -12,6 +12,7 @@ from rbtorch.replay.batch import Batch, Source, drawn
 from rbtorch.replay.devices import to_device
 from rbtorch.replay.hindsight import Hindsight, Relabeller
 from rbtorch.replay.reading.episodes import Episodes
+from rbtorch.replay.reading.sequences import lay_out
 from rbtorch.replay.reading.windows import NStep
 from rbtorch.replay.storage.ring import Storage
 
@@ -58,14 +59,24 @@ class Reader:
         return batch
 
     def sequences(
-        self, last: np.ndarray, length: int, pad: bool, rng: np.random.Generator
+        self, last: np.ndarray, length: int, pad: bool, burn_in: int, rng: np.random.Generator
     ) -> Batch:
-        """The sequences that end at the rows `last`. Short ones are followed by zeros."""
+        """The sequences that end at the rows `last`, with zeros where they have no step."""
         rows, steps = self.episodes.walk(last, length, forward=False)
-        tensors = self.storage.gather_rows(rows)
         if self._relabeller is not None:
+            # A new goal may end a run early, so it comes before the layout.
+            tensors = self.storage.gather_rows(rows)
             self._relabel_tensors(self._relabeller, tensors, last, rows, steps, rng)
         mask = np.arange(length) < steps[:, None] if pad else None
+        if burn_in:
+            columns, mask = lay_out(steps, length, burn_in)
+            places = np.arange(len(rows))[:, None], columns
+            rows = rows[places]
+            rows[:, -1] = last
+        if self._relabeller is None:
+            tensors = self.storage.gather_rows(rows)
+        elif burn_in:
+            tensors = [tensor[places] for tensor in tensors]
         if mask is not None and not mask.all():
             padding = np.nonzero(~mask)
             for tensor in tensors:

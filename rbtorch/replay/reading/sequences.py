@@ -4,12 +4,31 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rbtorch._checks import whole_number
 from rbtorch._state import chunks
 from rbtorch.replay.reading.episodes import Episodes
 from rbtorch.samplers import Sampler
 
 # How many batches the sampler may draw before the whole sequences are searched for directly.
 ATTEMPTS = 16
+
+
+def checked_burn_in(burn_in: int, length: int) -> int:
+    if whole_number("burn_in", burn_in, 0) >= length:
+        raise ValueError(
+            f"burn_in={burn_in} leaves no step to train on: length={length} includes the burn-in"
+        )
+    return int(burn_in)
+
+
+def lay_out(steps: np.ndarray, length: int, burn_in: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which step of a run of `steps` goes in each column, and whether there is such a step.
+
+    The steps to train on are served first, and the burn-in gets those that are left.
+    """
+    spare = (steps[:, None] - (length - burn_in)).clip(min=0)
+    step = np.arange(length) - burn_in + spare
+    return step.clip(min=0), (step >= 0) & (step < steps[:, None])
 
 
 def choose_sequences(
