@@ -192,7 +192,10 @@ class TorchReplayBuffer(Ring):
         with self.lock:
             sampler = self.sampler
             if not sampler.takes_priorities:
-                raise TypeError(f"priorities need a sampler such as Prioritized, not {sampler!r}")
+                raise TypeError(
+                    "priorities need a Prioritized sampler, or another that sets "
+                    f"takes_priorities, not {sampler!r}"
+                )
             sampler.update(*still_stored(sampler, self._fill, ids, priorities))
 
     def reseed(self, seed: int | None) -> None:
