@@ -23,6 +23,9 @@ RUNS = {
     "linear_ac": "steps=20000 buffer.capacity=100",
     "dqn": "agent=dqn env=gym env.id=CartPole-v1 agent.network.hidden=[8] steps=300 warmup=200",
     "sac": "agent=sac env=gym env.id=Pendulum-v1 agent.network.hidden=[8] steps=220 warmup=200",
+    "crossq": "agent=crossq env=gym env.id=Pendulum-v1 agent.network.hidden=[8] steps=220 "
+    "warmup=200 sampler=adaptive",
+    "goals": "experiment=dqn_bit_flipping agent.network.hidden=[8] steps=300 warmup=200",
 }
 
 
