@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rbtorch.training.config.compose import App
+    from rbtorch.training.config.hydra_app import App
 
 _HELP = """\
 config groups:
@@ -81,25 +81,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from rbtorch.cli.single_run import config_as_yaml, launch_run, wants_sweep
+    from omegaconf import OmegaConf
+
     from rbtorch.cli.tables import print_run
-    from rbtorch.sweeps.sweepers import our_sweeper_defaults
-    from rbtorch.training.config.compose import open_app
-    from rbtorch.training.config.like_run import start_from
-    from rbtorch.training.config.overrides import as_overrides
+    from rbtorch.training.config.compose import compose_run, start_like
+    from rbtorch.training.config.hydra_app import open_app
+    from rbtorch.training.config.overrides import as_overrides, resume_target
+    from rbtorch.training.entry_point import train_as_job
 
     overrides = as_overrides(args.overrides)
     # None of our own configs asks for a sweep, and finding out takes a composition.
     may_set_mode = args.config_dir or any("hydra" in each for each in overrides)
-    with open_app(args.config_dir, args.config_name) as app, our_sweeper_defaults():
+    with open_app(args.config_dir, args.config_name) as app:
         if args.like:
-            start_from(app, args.like, overrides)
+            start_like(app, args.like, overrides)
         if args.cfg:
-            print(config_as_yaml(app, overrides, args.cfg), end="")
-        elif args.multirun or (may_set_mode and wants_sweep(app, overrides)):
+            cfg = compose_run(app, overrides)
+            keys = [str(k) for k in cfg if args.cfg in ("all", "hydra" if k == "hydra" else "job")]
+            print(OmegaConf.to_yaml(OmegaConf.masked_copy(cfg, keys)), end="")
+        elif args.multirun or (
+            may_set_mode and not resume_target(overrides) and app.asks_for_sweep(overrides)
+        ):
             _run_many(app, overrides, args)
         else:
-            summary = launch_run(app, overrides)
+            summary = train_as_job(app, overrides)
             print_run(Path(summary["folder"]), summary)
     return 0
 

@@ -32,9 +32,9 @@ class Sampler(torchrl_samplers.Sampler):
     drawn from torch's global stream.
     """
 
-    # News of a write needs no action: `sample` asks the writer.
-    add = torchrl_samplers.Sampler.add
-    extend = torchrl_samplers.Sampler.extend
+    #: How many writes TorchRL has announced, and the slot after the last.
+    _heard: tuple[int, int]
+    # An edit changes no row's age.
     mark_update = torchrl_samplers.Sampler.mark_update
 
     def __init__(self, sampler: samplers.Sampler, *, seed: int | None = None) -> None:
@@ -50,6 +50,14 @@ class Sampler(torchrl_samplers.Sampler):
 
     def __repr__(self) -> str:
         return f"Sampler({self._sampler!r})"
+
+    def add(self, index: Any) -> None:
+        self.extend(index)
+
+    def extend(self, index: Any) -> None:
+        slots = torch.as_tensor([] if index is None else index).reshape(-1)
+        if len(slots):
+            self._heard = (self._heard[0] + len(slots), int(slots[-1]) + 1)
 
     def sample(self, storage: Any, batch_size: int) -> tuple[torch.Tensor, dict[str, Any]]:
         if storage.ndim != 1:
@@ -67,8 +75,19 @@ class Sampler(torchrl_samplers.Sampler):
         return torch.as_tensor((written - 1 - ages.astype(np.int64)) % capacity), {}
 
     def _rows_written(self, storage: Any) -> int:
-        """Asked of the writer, since a sampler hears of no write from before it was set."""
         size = len(storage)
+        try:
+            count, cursor = self._ask_the_writer(storage)
+        except AttributeError:  # Its counters are private, and this TorchRL has others.
+            count, cursor = self._heard
+        if size < storage.max_size or not count:
+            return size
+        # The count misses rows that the storage came with, so the cursor has the last word.
+        count = max(count, size)
+        return count + (cursor - count) % size
+
+    def _ask_the_writer(self, storage: Any) -> tuple[int, int]:
+        """A sampler hears of no write by another buffer, nor of one from before it was set."""
         buffers = [each for each in storage._attached_entities if hasattr(each, "writer")]
         own = next((each.writer for each in buffers if each.sampler is self), None)
         in_order = writers.RoundRobinWriter | writers.ImmutableDatasetWriter | None
@@ -85,22 +104,19 @@ class Sampler(torchrl_samplers.Sampler):
             for each in buffers
             if isinstance(each.writer, writers.RoundRobinWriter) and each.writer._write_count
         ]
-        if size < storage.max_size or not active:
-            return size
-        writer: Any = own if own in active else active[0]
-        # The count misses rows that the storage came with, so the cursor has the last word.
-        count = max(int(writer._write_count), size)
-        return count + (int(writer._cursor) - count) % size
+        writer: Any = own if own in active else next(iter(active), None)
+        return (int(writer._write_count), int(writer._cursor)) if writer else (0, 0)
 
     def _stream(self, storage: Any) -> np.random.Generator:
         # `set_sampler` does not pass the generator on, but the storage has it too.
-        generator = storage._rng if self._rng is None else self._rng
+        generator = getattr(self, "_rng", None) or getattr(storage, "_rng", None)
         if generator is None:
             return self._draws
         seed = torch.randint(2**62, (), generator=generator, device=generator.device)
         return np.random.default_rng(int(seed))
 
     def _empty(self) -> None:
+        self._heard = (0, 0)
         self._start(samplers.Fill(size=0, written=0, capacity=1))
 
     def _start(self, fill: samplers.Fill) -> None:
@@ -120,6 +136,7 @@ class Sampler(torchrl_samplers.Sampler):
         if "fill" not in state_dict:
             raise ValueError("this state was saved by one of TorchRL's samplers, not by rbtorch's")
         self._start(samplers.Fill(*state_dict["fill"]))
+        self._heard = (self._fill.written, self._fill.written)
         self._draws.bit_generator.state = state_dict["rng"]
         self._sampler.set_state(_with_numpy(state_dict["sampler"]))
 

@@ -8,18 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from rbtorch._run_files import MANIFEST, RunFiles, read_json
 from rbtorch.sweeps.job_runner import JobRunner, Member
 from rbtorch.sweeps.launchers import is_worker_crash, launcher_context
 from rbtorch.sweeps.packing import Pack, Packer, in_parts
 from rbtorch.sweeps.plan import Job, plan_sweep
-from rbtorch.training.config.compose import App
-from rbtorch.training.config.keys import Config, as_literal
+from rbtorch.training.config.compose import explaining_errors
+from rbtorch.training.config.hydra_app import App, launch
+from rbtorch.training.config.keys import Config, as_literal, check_limits
 from rbtorch.training.config.overrides import quoted, resume_target
 from rbtorch.training.messages import write_report_or_warn
 from rbtorch.training.run_folder import write_json
@@ -32,7 +31,10 @@ _CRASH = "its process died, as on a segmentation fault or when memory runs out"
 def compose_sweep(app: App, overrides: Sequence[str]) -> DictConfig:
     if resume_target(overrides):
         raise ValueError("resume= is for one run: to continue a sweep, run its command again")
-    return app.compose(overrides, sweep=True)
+    with explaining_errors(app, overrides):
+        master = app.compose(overrides, sweep=True)
+    check_limits({"hydra": OmegaConf.to_container(master.hydra)})
+    return master
 
 
 def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str, Any]]]:
@@ -61,7 +63,6 @@ def dispatching(
     """Between Hydra's callbacks for a sweep: a function that packs some jobs and runs them."""
     # Absolute, because a cluster's workers start in folders of their own.
     master.hydra.sweep.dir = as_literal(str(folder))
-    context = HydraContext(config_loader=app.hydra.config_loader, callbacks=Callbacks(master))
     packer = Packer(app.import_paths)
 
     def run(jobs: list[Job]) -> None:
@@ -70,9 +71,8 @@ def dispatching(
         rounds = [packs[start : start + size] for start in range(0, len(packs), size)]
         _launch_around_crashes(partial(_launch, app, master, context), rounds)
 
-    context.callbacks.on_multirun_start(config=master, config_name=app.config_name)
-    yield context, run
-    context.callbacks.on_multirun_end(config=master, config_name=app.config_name)
+    with app.sweeping(master) as context:
+        yield context, run
 
 
 def _check_folder(folder: Path, jobs: list[Job]) -> None:
@@ -116,10 +116,7 @@ def _launch(app: App, master: DictConfig, context: HydraContext, packs: list[Pac
     ]
     master = copy.deepcopy(master)  # Launchers change it.
     with launcher_context(master.hydra.launcher, [job.folder for pack in packs for job in pack]):
-        launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=context, task_function=task, config=master
-        )
-        launcher.launch(overrides, initial_job_idx=0)  # Each job's folder says how it ended.
+        launch(context, master, task, overrides)  # Each job's folder says how it ended.
 
 
 def _members(pack: Pack) -> list[Member]:
@@ -128,7 +125,7 @@ def _members(pack: Pack) -> list[Member]:
     return [Member(job.number, job.name, job.folder, config) for job, config in pairs]
 
 
-def _launch_around_crashes(launch: Callable[[list[Pack]], None], rounds: list[list[Pack]]) -> None:
+def _launch_around_crashes(start: Callable[[list[Pack]], None], rounds: list[list[Pack]]) -> None:
     """A worker that dies takes the launcher down. Go on, with each pack that was running alone.
 
     A pack that dies even then is halved, until the job that causes it is found.
@@ -136,7 +133,7 @@ def _launch_around_crashes(launch: Callable[[list[Pack]], None], rounds: list[li
     while rounds:
         packs = rounds.pop(0)
         try:
-            launch(packs)
+            start(packs)
         except Exception as error:
             if not is_worker_crash(error):
                 raise

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, read_write
 
 from rbtorch._run_files import score_of
+from rbtorch.training.config.hydra_app import current_job
 from rbtorch.training.config.keys import Config, parse_config
 from rbtorch.training.entry_point import train_together
 from rbtorch.training.messages import RunLog, logging_to_console, one_line
@@ -53,7 +53,7 @@ class JobRunner:
     def __call__(self, cfg: DictConfig) -> float | list[float | None] | None:
         if self.launch_id in _stopped:
             raise RuntimeError("the sweep was stopped before this job began")
-        hydra: Any = HydraConfig.get()
+        hydra = current_job()
         first, *others = self.packs[hydra.sweep.subdir]
         with read_write(hydra):
             if hydra.job.id == str(hydra.job.num):  # Any other id is the launcher's or Slurm's.

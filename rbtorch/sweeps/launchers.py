@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pkgutil
 import signal
 import threading
 import time
@@ -9,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import psutil
 from omegaconf import DictConfig, OmegaConf
@@ -56,7 +56,9 @@ def _ray(options: Any) -> Iterator[None]:
     address = options.pop("address", None) or os.environ.get("RAY_ADDRESS") or "local"
     defaults = _RAY_ENVIRONMENT | (_RAY_ON_LOOPBACK if address == "local" else {})
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ, defaults | dict(os.environ)))
+        for name in defaults.keys() - os.environ.keys():
+            os.environ[name] = defaults[name]
+            stack.callback(os.environ.pop, name, None)
         import ray  # It reads the environment as it is imported.
 
         if not ray.is_initialized():
@@ -71,21 +73,39 @@ def _ray(options: Any) -> Iterator[None]:
 
 def _start_local_ray(options: dict[str, Any]) -> None:
     import ray
-    from ray._private import ray_constants
-    from ray._private.node import Node
 
     # Jobs exchange only configs, so Ray's usual 30% of the memory would be wasted.
     options = {"include_dashboard": False, "object_store_memory": 80 << 20, **options}
     # Where it finds a TPU, Ray asks the cloud's metadata address about it.
     options["resources"] = {"TPU": 0, **(options.get("resources") or {})}
+    # The environment variable comes too late if Ray was imported earlier.
+    private: dict[str, Any] = {"ray._private.ray_constants.ENABLE_RAY_CLUSTER": False}
+    if not options["include_dashboard"]:
+        # Ray starts the dashboard's process regardless, and it asks the cloud metadata
+        # addresses which provider this is, even with usage statistics off.
+        private["ray._private.node.Node.start_api_server"] = lambda *_, **__: None
     with ExitStack() as stack:
-        # The environment variable comes too late if Ray was imported earlier.
-        stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        if not options["include_dashboard"]:
-            # Ray starts the dashboard's process regardless, and it asks the cloud metadata
-            # addresses which provider this is, even with usage statistics off.
-            stack.enter_context(mock.patch.object(Node, "start_api_server"))
+        for name, value in private.items():
+            try:
+                stack.enter_context(replaced(name, value))
+            except (ImportError, AttributeError):
+                log.warning(
+                    f"This version of Ray has no {name}, so it starts with its public options "
+                    "alone. It may listen beyond this machine, or ask which cloud it is on."
+                )
         ray.init("local", **options)
+
+
+@contextmanager
+def replaced(dotted_name: str, value: Any) -> Iterator[None]:
+    """Give a library's attribute another value for a while, where no option does the same."""
+    path, _, name = dotted_name.rpartition(".")
+    before = getattr(owner := pkgutil.resolve_name(path), name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 @contextmanager

@@ -9,13 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
-from rbtorch.sweeps.composing import compose_jobs
-from rbtorch.training.config.compose import App
+from rbtorch.training.config.compose import explaining_errors, task_config
+from rbtorch.training.config.hydra_app import App, Override, as_current_job, combinations
 from rbtorch.training.config.keys import Config, as_literal, experiment_settings, parse_config
 from rbtorch.training.run_folder import RunFolder
 
@@ -72,6 +69,27 @@ def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
     return folder, [make_job(app, folder, *each) for each in zip(cfgs, grid, varied, strict=True)]
 
 
+def compose_jobs(
+    app: App, master: DictConfig, grid: list[list[str]], first: int = 0
+) -> list[DictConfig]:
+    """Hydra takes a fifth of a second a job, so jobs that differ only in their seed share one."""
+    cfgs: list[DictConfig] = []
+    by_other_overrides: dict[tuple[str, ...], DictConfig] = {}
+    for number, overrides in enumerate(grid, first):
+        seeds = [each for each in overrides if re.match(r"[+~]*(seed|hydra)\b", each)]
+        seed = re.fullmatch(r"seed=(0|[1-9][0-9]*)", " ".join(seeds))
+        others = tuple(each for each in overrides if not (seed and each in seeds))
+        if seed and others in by_other_overrides:
+            cfg = app.with_seed(by_other_overrides[others], int(seed[1]), overrides)
+        else:
+            with explaining_errors(app, overrides):
+                cfg = by_other_overrides[others] = app.compose_job(master, overrides)
+        # A launcher's own id differs each time, so a folder named by it would never be found again.
+        cfg.hydra.job.num, cfg.hydra.job.id = number, str(number)
+        cfgs.append(cfg)
+    return cfgs
+
+
 def named_folder(master: DictConfig) -> Path | None:
     folder = str(master.hydra.sweep.dir)
     return None if folder == "auto" else Path(folder).expanduser().resolve()
@@ -89,7 +107,8 @@ def sweep_overrides(app: App, master: DictConfig) -> list[Override]:
     """Those in the sweeper's `params` and on the command line, the last for each key."""
     params = master.hydra.sweeper.get("params") or {}
     typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
-    parsed = app.parse([*(f"{key}={value}" for key, value in params.items()), *typed])
+    with explaining_errors(app, typed):
+        parsed = app.parse([*(f"{key}={value}" for key, value in params.items()), *typed])
     for override in parsed:
         key, _, values = (override.input_line or "").partition("=")
         if override.is_sweep_override() and re.search(r"(^|,)(0|[1-9]\d*),0\d\d+(,|$)", values):
@@ -107,8 +126,7 @@ def _grid(app: App, master: DictConfig) -> list[list[str]]:
         raise ValueError("the sweep has no jobs: one of its keys is given no values")
     if count > MAX_JOBS:
         raise ValueError(f"the sweep has {count:,} jobs, and the limit is {MAX_JOBS:,}")
-    [grid] = BasicSweeper.split_arguments(overrides, max_batch_size=None)
-    return grid
+    return combinations(overrides)
 
 
 def _count_values(override: Override) -> int:
@@ -130,15 +148,11 @@ def _count_values(override: Override) -> int:
 def _checked(app: App, cfg: DictConfig, folder: Path) -> Config | ValueError:
     """The config as the job will see it, with `${hydra:...}` resolved for that folder."""
     cfg.hydra.runtime.output_dir = as_literal(str(folder))
-    hydra_config: Any = HydraConfig.instance()
-    callers = hydra_config.cfg
-    hydra_config.cfg = cfg
     try:
-        return parse_config(app.task_config(cfg))
+        with as_current_job(cfg):
+            return parse_config(task_config(cfg, app.import_paths))
     except ValueError as error:
         return error
-    finally:
-        hydra_config.cfg = callers
 
 
 def _name(configs: list[Config | ValueError], varied: list[dict[str, str]]) -> str:

@@ -2,28 +2,28 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch._run_files import MANIFEST, RunFiles, read_json, score_of
-from rbtorch.sweeps.composing import compose_job
+from rbtorch._settings import settings_that_matter
 from rbtorch.sweeps.dispatch import dispatching, unfinished
 from rbtorch.sweeps.launchers import launcher_context
 from rbtorch.sweeps.plan import (
     Job,
+    compose_jobs,
     folder_name,
     make_job,
     named_folder,
     sweep_overrides,
 )
 from rbtorch.sweeps.sweepers import maximises, sweeper_context, what_it_searches
-from rbtorch.training.config.compose import App
-from rbtorch.training.config.keys import Config, settings_that_matter
+from rbtorch.training.config.compose import explaining_errors
+from rbtorch.training.config.hydra_app import App, make_sweeper
+from rbtorch.training.config.keys import Config
 from rbtorch.training.messages import write_report_or_warn
 from rbtorch.training.run_folder import write_json
 
@@ -45,14 +45,8 @@ def launch_search(app: App, master: DictConfig, command: list[str]) -> Path:
 
     with sweeper_context(master.hydra.sweeper), dispatching(app, master, folder) as (context, run):
         trials = _Trials(app, master, folder, about, fixed, earlier, run)
-        # A sweeper makes its own launcher, and has no way to be given one.
-        with (
-            mock.patch.object(Plugins.instance(), "instantiate_launcher", return_value=trials),
-            app.explaining_errors(typed),
-        ):
-            sweeper = Plugins.instance().instantiate_sweeper(
-                hydra_context=context, task_function=lambda cfg: None, config=master
-            )
+        with explaining_errors(app, typed):
+            sweeper = make_sweeper(context, master, trials)
         try:
             # Around all the batches, so that Ray starts once.
             with launcher_context(master.hydra.launcher, []):
@@ -105,7 +99,7 @@ class _Trials:
         varied = {key.lstrip("+"): value for key, _, value in pairs if key not in self._fixed_keys}
         tried = [entry["varied"] for entry in self._entries]
         number = tried.index(varied) if varied in tried else len(tried)
-        cfg = compose_job(self._app, self._master, number, overrides)
+        [cfg] = compose_jobs(self._app, self._master, [overrides], number)
         job = make_job(self._app, self._folder, cfg, overrides, varied)
         if any(each["folder"] == job.subdir and each["varied"] != varied for each in self._entries):
             raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
@@ -114,26 +108,29 @@ class _Trials:
         self._entries[number : number + 1] = [job.entry]
         return job
 
-    def _result(self, job: Job) -> JobReturn:
+    def _result(self, job: Job) -> "_Result":
         summary = job.folder.read_summary()
         if summary.get("status") != "finished":
             self.error = summary.get("error") or "it did not finish"
-            return _Result(status=JobStatus.FAILED, _return_value=ValueError(self.error))
+            return _Result(ValueError(self.error))
         if (score := score_of(summary)) is None:
             self.error = None
             raise ValueError("a search needs each trial's score: set eval.episodes to at least 1")
         self._has_score = True
-        return _Result(status=JobStatus.COMPLETED, _return_value=score)
+        return _Result(score)
 
 
-class _Result(JobReturn):
-    """Hydra's own prints a line each time that the result of a failed job is read."""
+@dataclass
+class _Result:
+    """What a sweeper reads of Hydra's `JobReturn`, which would print a line for each failure."""
 
-    @property  # type: ignore[misc]
+    outcome: float | Exception
+
+    @property
     def return_value(self) -> float:
-        if self.status == JobStatus.FAILED:
-            raise self._return_value
-        return self._return_value
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome
 
 
 def _name(master: DictConfig, swept: list[str]) -> str:

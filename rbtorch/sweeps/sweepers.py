@@ -1,36 +1,13 @@
 """What particular Hydra sweeper plugins need."""
 
-import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
-from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-#: A score is a return, where the plugins expect a loss; and a failed trial ends no search.
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "optuna": {"direction": "maximize", "max_failure_rate": 1.0},
-    "nevergrad": {"optim.maximize": True},
-    "ax": {"ax_config.experiment.minimize": False},
-}
-
-
-@contextmanager
-def our_sweeper_defaults() -> Iterator[None]:
-    """Change the installed plugins' own configs, which a YAML file of that name cannot extend."""
-    stored = ConfigStore.instance().repo["hydra"]["sweeper"]
-    with ExitStack() as stack:
-        for name, defaults in _DEFAULTS.items():
-            if entry := stored.get(f"{name}.yaml"):
-                node = copy.deepcopy(entry.node)
-                for key, value in defaults.items():
-                    if OmegaConf.select(node, key) is not None:
-                        OmegaConf.update(node, key, value)
-                stack.enter_context(mock.patch.object(entry, "node", node))
-        yield
+from rbtorch.sweeps.launchers import replaced
 
 
 @contextmanager
@@ -40,14 +17,14 @@ def sweeper_context(sweeper: DictConfig) -> Iterator[None]:
         yield
         return
     with warnings.catch_warnings(action="ignore"):  # Of its own use of SQLAlchemy.
-        import optuna
+        import optuna  # noqa: F401
 
     # Seeded, it proposes the same trials again, which is how a search is continued. With a
     # database it remembers them instead, and a fixed seed would only repeat them.
     if OmegaConf.select(sweeper, "sampler.seed", default=0) is None and not sweeper.storage:
         sweeper.sampler.seed = 0
     # The grid sampler calls this after its last trial, and if that one failed the plugin crashes.
-    with mock.patch.object(optuna.Study, "stop"):
+    with replaced("optuna.Study.stop", lambda study: None):
         yield
 
 

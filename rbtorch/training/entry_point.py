@@ -2,16 +2,17 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from rbtorch.training.config.compose import load_config
-from rbtorch.training.config.keys import Config, is_whole_config, parse_config
+from rbtorch.training.config.compose import compose_run, explaining_errors, load_config, task_config
+from rbtorch.training.config.hydra_app import App, current_job
+from rbtorch.training.config.keys import Config, as_literal, is_whole_config, parse_config
 from rbtorch.training.config.overrides import (
     Overrides,
     as_overrides,
@@ -35,16 +36,19 @@ def train(
     env: "gym.Env | Callable[[], gym.Env] | None" = None,
     callback: Callback | None = None,
 ) -> dict[str, Any]:
-    """Train as `cfg` says, and return the run's summary with its "folder".
+    """Train one run.
 
-    `cfg` is a whole config, or overrides as `load_config` takes them. The run lives in `folder`,
-    or `cfg.resume`, or Hydra's output folder, or a new one under outputs/. If that folder holds
-    the same run already, it continues from its checkpoint. With both `cfg.resume` and `folder`,
-    a copy of the run continues in `folder`.
+    Args:
+        cfg: A whole config, or overrides as `load_config` takes them.
+        folder: Where the run lives. The default is `cfg.resume`, or Hydra's output folder, or a
+            new one under outputs/. If it holds the same run already, that run continues from its
+            checkpoint. With both `cfg.resume` and `folder`, a copy of the run continues here.
+        env: An environment, or a function that makes one, in place of `env.id` and `env.kwargs`.
+        callback: Gets each line of metrics as a dict. If it returns False, the run stops there
+            with a checkpoint, and its status is "interrupted".
 
-    `env` is an environment, or a function that makes one, in place of `env.id` and `env.kwargs`.
-    `callback` gets each line of metrics as a dict. If it returns False, the run stops there with
-    a checkpoint, and its status is "interrupted".
+    Returns:
+        What the run's summary.json holds, and its path under "folder".
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a line of metrics, not {callback!r}")
@@ -55,6 +59,31 @@ def train(
     if errors:
         raise errors.pop()
     return {**run_folder.read_summary(), "folder": str(run_folder.path)}
+
+
+def train_as_job(app: App, overrides: Sequence[str]) -> dict[str, Any]:
+    """`train`, for the command line: as a job of Hydra's, with its folder and callbacks."""
+    whole = compose_run(app, overrides)
+    if whole.get("resume") and not names_run_folder(whole.hydra.overrides.hydra):
+        whole.hydra.run.dir = as_literal(str(RunFolder(whole.resume).path))
+    outcome: Any = None
+
+    def task(cfg: DictConfig) -> dict[str, Any]:
+        nonlocal outcome
+        folder = Path(current_job().runtime.output_dir)
+        try:
+            return (outcome := train(task_config(cfg, app.import_paths), folder=folder))
+        except Exception as error:
+            outcome = error
+            with suppress(OSError):
+                folder.rmdir()  # Hydra made it. It is still empty if the config was refused.
+            raise
+
+    with explaining_errors(app, overrides):
+        app.run(whole, task)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 def train_together(requests: Sequence[Request]) -> None:
@@ -96,7 +125,8 @@ def _with_own_environment(cfg: Any, env: Any) -> Config:
 
 def _prepare(config: Config, run_folder: RunFolder) -> Config | None:
     """Get the folder ready, and import the run's code. None if the run has finished."""
-    factory = config.env.own_factory() if config.env.is_own else None
+    if config.env.is_own:
+        config.env.own_factory()  # Refuses a run whose environment was not given again.
     run_folder.check_can_hold(config)
     if config.resume:
         source = RunFolder(config.resume)
@@ -113,13 +143,11 @@ def _prepare(config: Config, run_folder: RunFolder) -> Config | None:
         return None
     from rbtorch.training.config.allowed_targets import make_importable  # Loads torch.
 
-    config = make_importable(config, run_folder.path)
-    return config if factory is None else config.with_environment(config.env.id, factory)
+    return make_importable(config, run_folder.path)
 
 
 def _default_folder(config: Config) -> str:
-    hydra: Any = HydraConfig.get() if HydraConfig.initialized() else None
-    if hydra and (folder := hydra.runtime.get("output_dir")):
+    if (hydra := current_job()) and (folder := hydra.runtime.get("output_dir")):
         # Hydra makes a folder for every job, but only one that was asked for forks a run.
         asked = names_run_folder(hydra.overrides.hydra)
         return folder if asked or not config.resume else config.resume

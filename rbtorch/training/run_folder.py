@@ -15,8 +15,8 @@ from filelock import FileLock, Timeout
 
 from rbtorch._files import write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
+from rbtorch._settings import CHANGEABLE_ON_RESUME
 from rbtorch.training.config.keys import (
-    CHANGEABLE_ON_RESUME,
     Config,
     experiment_settings,
     parse_config,

@@ -57,6 +57,21 @@ def test_ages_are_right_in_a_list_storage_and_after_emptying_it():
     assert buffer.sample(1).item() == 22
 
 
+def test_ages_are_right_in_a_torchrl_without_its_private_members(monkeypatch):
+    class PublicStorage:
+        ndim, max_size = 1, 10
+
+        def __len__(self):
+            return len(buffer)
+
+    buffer = buffer_with(samplers.Combined())
+    monkeypatch.delattr(buffer.sampler, "_rng")
+    for start, stop in [(0, 4), (4, 13), (13, 14), (14, 21)]:
+        buffer.add(rows(start, stop)[0]) if stop == 14 else buffer.extend(rows(start, stop))
+        slots, _ = buffer.sampler.sample(PublicStorage(), 1)
+        assert buffer[slots]["time"].item() == stop - 1
+
+
 def test_writes_by_another_buffer_count_and_edits_do_not():
     storage = LazyTensorStorage(10)
     writer, reader = ReplayBuffer(storage=storage), buffer_with(samplers.Combined(), storage)

@@ -6,9 +6,9 @@ import pytest
 from hydra.experimental.callback import Callback
 from omegaconf import OmegaConf
 
-from rbtorch.sweeps.composing import compose_job, compose_jobs
 from rbtorch.sweeps.dispatch import compose_sweep
-from rbtorch.training.config.compose import open_app
+from rbtorch.sweeps.plan import compose_jobs
+from rbtorch.training.config.hydra_app import open_app
 
 CARELESS = "agent=careless env=gym env.id=CartPole-v1 steps=20 monitor.enabled=false"
 
@@ -62,6 +62,6 @@ def test_jobs_that_differ_in_their_seed_get_the_configs_that_hydra_would_compose
         master = compose_sweep(app, ["seed=0,1"])
         folder_named_by_the_time = master.hydra.run.dir
         for number, cfg in enumerate(compose_jobs(app, master, grid)):
-            hydras = compose_job(app, master, number, grid[number])
+            [hydras] = compose_jobs(app, master, [grid[number]], number)
             assert OmegaConf.to_container(cfg) == OmegaConf.to_container(hydras)
             assert cfg.hydra.run.dir == folder_named_by_the_time

@@ -6,11 +6,13 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from rbtorch.cli import main
+from rbtorch.sweeps import launchers
 from rbtorch.training.lifecycle import Run
 from rbtorch.training.run_folder import RunFolder
 
@@ -89,6 +91,18 @@ def test_every_launcher_gives_the_weights_of_a_serial_sweep(lab, tmp_path, launc
     if launcher == "joblib":
         histories = [lab.wandb_history(path) for path in folder.glob("*/wandb/offline-*/*.wandb")]
         assert [history[-1]["step"] for history in histories] == [100] * 4
+
+
+def test_a_ray_without_its_private_members_starts_with_its_public_options(monkeypatch, caplog):
+    started = []
+    ray = SimpleNamespace(init=lambda *address, **options: started.append((*address, options)))
+    for name in [name for name in sys.modules if name.startswith("ray.")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    launchers._start_local_ray({"num_cpus": 2})
+    [(address, options)] = started
+    assert (address, options["num_cpus"], options["include_dashboard"]) == ("local", 2, False)
+    assert "starts with its public options" in caplog.text
 
 
 def test_the_same_command_skips_finished_jobs_and_resumes_the_rest(lab, monkeypatch, capsys):

@@ -12,10 +12,10 @@ from typing import Any
 
 import gymnasium as gym
 import torch
-from hydra._internal.utils import _locate
 
 from rbtorch.samplers import Sampler
 from rbtorch.training.config.arguments import fit_arguments
+from rbtorch.training.config.hydra_app import locate
 from rbtorch.training.config.keys import Config
 
 _OURS = ("rbtorch.agents.", "rbtorch.envs.", "rbtorch.samplers.")
@@ -71,7 +71,7 @@ def _refuse_code_in_run(names: list[str], folders: list[Path], run: Path) -> Non
 
 def _check(target: str, folders: list[Path]) -> None:
     try:
-        found = _locate(target)
+        found = locate(target)
     except (ImportError, ValueError) as error:
         raise ImportError(
             f"cannot import {target}: {error.__cause__ or error}; your own module goes in the "

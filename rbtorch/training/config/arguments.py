@@ -9,9 +9,10 @@ from typing import Any
 import gymnasium as gym
 import torch
 from gymnasium.envs.registration import load_env_creator
-from hydra._internal.utils import _locate
 
-from rbtorch.training.config.keys import Config, flatten
+from rbtorch._settings import flatten
+from rbtorch.training.config.hydra_app import locate
+from rbtorch.training.config.keys import Config
 from rbtorch.training.config.spelling import (
     comma_message,
     has_commas,
@@ -22,9 +23,8 @@ from rbtorch.training.config.spelling import (
 
 def fit_arguments(config: Config) -> Config:
     """Unquote what a class takes as a number, refuse what it does not take, and pick the device."""
-    tree = config.model_copy(update={"device": str(config.device)}).model_dump()
-    known = list(flatten(tree))
-    tree = _fit_tree(tree, "", known)
+    tree = config.model_dump()
+    tree = _fit_tree(tree, "", list(flatten(tree)))
     env = tree["env"]
     if any(isinstance(value, str) for value in env["kwargs"].values()):
         parameters = {**_parameters_of(gym.make)[0], **_parameters_of(_env_class(env["id"]))[0]}
@@ -32,7 +32,10 @@ def fit_arguments(config: Config) -> Config:
     for section, key in ((tree, "device"), (tree["buffer"], "storage_device")):
         if section[key] == "auto":
             section[key] = "cuda" if torch.cuda.is_available() else "cpu"
-    return Config.model_validate(tree)
+    # Copied, not checked anew, since a config may hold an environment from Python.
+    sections = ("env", "buffer", "eval")
+    parts = {name: getattr(config, name).model_copy(update=tree[name]) for name in sections}
+    return config.model_copy(update=parts | {k: tree[k] for k in ("agent", "sampler", "device")})
 
 
 def _fit_tree(tree: Any, prefix: str, known: list[str]) -> Any:
@@ -43,7 +46,7 @@ def _fit_tree(tree: Any, prefix: str, known: list[str]) -> Any:
     tree = {name: _fit_tree(value, f"{prefix}{name}.", known) for name, value in tree.items()}
     if "_target_" not in tree:
         return tree
-    parameters, takes_others = _parameters_of(_locate(tree["_target_"]))
+    parameters, takes_others = _parameters_of(locate(tree["_target_"]))
     for name in map(str, tree):
         if not (name in parameters or takes_others or name.startswith("_")):
             choices = dict.fromkeys([*known, *(prefix + each for each in parameters)])

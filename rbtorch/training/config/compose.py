@@ -1,22 +1,19 @@
-"""Composing configs with Hydra, for a new run or for one that is resumed."""
+"""From overrides to a run's config: over the defaults, or over the settings of a saved run."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from hydra import version
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, OverrideType
+import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from hydra.types import RunMode
-from omegaconf import MISSING, DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict
 
-from rbtorch.training.config.keys import as_literal, flatten, parse_config, takes_no_text
+from rbtorch._settings import flatten
+from rbtorch.training.config.hydra_app import App, open_app
+from rbtorch.training.config.keys import as_literal, parse_config, takes_no_text
 from rbtorch.training.config.overrides import (
     Overrides,
     as_overrides,
@@ -25,7 +22,6 @@ from rbtorch.training.config.overrides import (
     without_resume,
 )
 from rbtorch.training.config.spelling import unknown_key_message, unquoted, without_commas
-from rbtorch.training.config.user_files import add_config_dir
 from rbtorch.training.run_folder import RunFolder
 
 #: The plugins that have an extra, by their group.
@@ -33,12 +29,18 @@ _EXTRAS = {"hydra/launcher": ("joblib", "ray", "submitit"), "hydra/sweeper": ("o
 
 
 def load_config(overrides: Overrides = (), *, config_dir: str | Path | None = None) -> DictConfig:
-    """The config that `rbtorch train --config-dir CONFIG_DIR OVERRIDES` would run, checked.
+    """Compose and check the config that `rbtorch train` would run.
 
-    `overrides` is a list such as ["agent=dqn", "seed=1"], the same as one string, or a dict.
+    Args:
+        overrides: A list such as `["agent=dqn", "seed=1"]`, the same as one string, or a dict
+            such as `{"agent": "dqn", "agent.lr": 1e-3}`.
+        config_dir: A folder with your own YAML files and modules, as `--config-dir`.
+
+    Returns:
+        The whole config, which you can change before you pass it to `train`.
     """
     with open_app(config_dir) as app:
-        cfg = app.task_config(app.compose_run(as_overrides(overrides)))
+        cfg = task_config(compose_run(app, as_overrides(overrides)), app.import_paths)
     if isinstance(overrides, Mapping):
         _replace_classes(cfg, overrides)
     parse_config(cfg)
@@ -54,169 +56,134 @@ def _replace_classes(cfg: DictConfig, tree: Mapping[str, Any], prefix: str = "")
             _replace_classes(cfg, value, f"{prefix}{name}.")
 
 
-class App:
-    """Hydra, set up with our configs and the user's."""
+def compose_run(app: App, overrides: Sequence[str]) -> DictConfig:
+    """The whole config of one run, new or resumed."""
+    with explaining_errors(app, overrides):
+        if not (run := resume_target(overrides)):
+            return _with_numbers_unquoted(app.compose(overrides))
+        folder, overrides = RunFolder(run), without_resume(overrides)
+        saved = folder.read_config().model_dump()
+        app.import_paths += as_literal(saved["import_paths"])
+        # With other groups it is the run's first command again, which training checks.
+        if (groups := _groups(app, overrides)) <= {"sampler"}:
+            _start_from(app, saved, groups)
+            # A key that the first command added with + is there now.
+            overrides = [re.sub(r"^\+(?=[\w.]+=)", "++", each) for each in overrides]
+        cfg = app.compose(overrides)
+    cfg.resume = as_literal(str(folder.path))
+    return cfg
 
-    def __init__(self, hydra: Hydra, config_name: str, import_paths: list[str]) -> None:
-        self.hydra = hydra
-        self.config_name = config_name
-        self.import_paths = import_paths
 
-    def compose(self, overrides: Sequence[str], *, sweep: bool = False) -> DictConfig:
-        """The whole config, Hydra's own section included."""
-        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        with self.explaining_errors(overrides):
-            return self.hydra.compose_config(self.config_name, list(overrides), mode)
+def start_like(app: App, run: str, overrides: Sequence[str]) -> None:
+    """For `--like RUN`: from now on, compose over that run's settings."""
+    if resume_target(overrides):
+        raise ValueError("--like starts new runs, and resume= continues one: use one of them")
+    with explaining_errors(app, overrides):
+        groups = _groups(app, overrides)
+    for group in groups - {"sampler"}:
+        raise ValueError(f"--like keeps the run's {group}: change single keys, or leave --like out")
+    folder = RunFolder(run)
+    config = folder.read_config()
+    if config.env.is_own and not any(each.lstrip("+").startswith("env.id=") for each in overrides):
+        raise ValueError(
+            f"the environment of {folder.path} was given from Python, so a command cannot make "
+            "it: register it with Gymnasium, and add env.id=MODULE:NAME-v0"
+        )
+    saved = config.model_dump()
+    saved["wandb"] |= {"group": None, "name": None}
+    if config.init_from and folder.initial.exists():
+        # The weights that it began with, whatever has become of the run that they came from.
+        saved["init_from"] = str(folder.initial)
+    app.import_paths += as_literal(config.import_paths)
+    _start_from(app, saved, groups)
 
-    def compose_run(self, overrides: Sequence[str]) -> DictConfig:
-        """The whole config of one run, new or resumed."""
-        if folder := resume_target(overrides):
-            return self._resumed(RunFolder(folder), without_resume(overrides))
-        cfg = self.compose(overrides)
-        self._unquote_numbers(cfg)
-        return cfg
 
-    def task_config(self, cfg: DictConfig) -> DictConfig:
-        """A composed config as a job gets it."""
-        task = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
-        add_import_paths(task, self.import_paths)
-        return task
+def task_config(cfg: DictConfig, import_paths: Sequence[str]) -> DictConfig:
+    """A composed config as training takes it: without Hydra's section, with the app's paths."""
+    task = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
+    with open_dict(task):
+        task.import_paths = [*import_paths, *task.get("import_paths", [])]
+    return task
 
-    def _unquote_numbers(self, cfg: DictConfig) -> None:
-        """For whoever reads or prints the config. Training does not depend on it."""
-        tree: Any = OmegaConf.to_container(self.task_config(cfg))
-        flat = flatten(tree)
-        for key, value in flat.items():
-            if isinstance(value, str | list) and unquoted(value) != value:
-                owner = flat.get(f"{key.rpartition('.')[0]}._target_", "")
-                if takes_no_text(key) or str(owner).startswith("rbtorch."):
-                    OmegaConf.update(cfg, key, unquoted(value))
 
-    def _resumed(self, folder: RunFolder, overrides: list[str]) -> DictConfig:
-        """The saved config of a run, with the overrides on top."""
-        saved = folder.read_config()
-        ours = [each for each in self.parse(overrides) if not each.is_hydra_override()]
-        groups = {each.key_or_group: each for each in ours if self._selects_group(each)}
-        if groups.keys() - {"sampler"}:
-            # The original command with resume= appended. Training checks that it still matches.
-            cfg = self.compose(overrides)
-            add_import_paths(cfg, as_literal(saved.import_paths))
+def _groups(app: App, overrides: Sequence[str]) -> set[str]:
+    ours = (each for each in app.parse(overrides) if not each.is_hydra_override())
+    return {each.key_or_group for each in ours if app.selects_group(each)}
+
+
+def _start_from(app: App, saved: dict[str, Any], groups: set[str]) -> None:
+    ours = yaml.safe_load(files("rbtorch.conf").joinpath("config.yaml").read_text("utf-8"))
+    defaults = [each for each in ours["defaults"] if "override hydra/" in str(each)]
+    if "sampler" in groups:
+        del saved["sampler"]
+        defaults.insert(0, {"sampler": "uniform"})
+    frame = {"import_paths": [], "defaults": ["_self_", *defaults], "hydra": ours["hydra"]}
+    app.use_as_primary(as_literal(saved) | frame)
+
+
+def _with_numbers_unquoted(cfg: DictConfig) -> DictConfig:
+    """For whoever reads or prints the config. Training does not depend on it."""
+    flat = flatten(OmegaConf.to_container(cfg))
+    for key, value in flat.items():
+        owner = str(flat.get(f"{key.rpartition('.')[0]}._target_"))
+        if repr(unquoted(value)) != repr(value) and (takes_no_text(key) or owner[:8] == "rbtorch."):
+            OmegaConf.update(cfg, key, unquoted(value))
+    return cfg
+
+
+@contextmanager
+def explaining_errors(app: App, overrides: Sequence[str]) -> Iterator[None]:
+    """Turn Hydra's errors, which run to many lines, into a ValueError of one."""
+    try:
+        yield
+    except OverrideParseException as error:
+        groups = ("experiment", "agent", "env", "sampler")
+        group = next((each for each in groups if error.override in app.options(each)), None)
+        raise ValueError(unreadable_message(error.override, group)) from error
+    except RecursionError:
+        raise ValueError("the config files include each other without end") from None
+    except MissingConfigException as error:
+        raise ValueError(_missing_config_message(error)) from error
+    except HydraException as error:
+        if unknown := re.match(r"Could not override '([^']*)'\.\s+To append", str(error)):
+            message = _unknown_key_message(unknown[1], _defaults(app, overrides))
+        elif sweep := re.match(r"Ambiguous value for argument '(.*)'", str(error)):
+            otherwise = "resume= takes one" if resume_target(overrides) else "add -m to sweep"
+            message = _several_values_message(sweep[1], _defaults(app, overrides), otherwise)
         else:
-            lines = {override.input_line for override in ours}
-            tree = as_literal(saved.model_dump())
-            if sampler := groups.get("sampler"):
-                ours.remove(sampler)
-                lines.remove(sampler.input_line)
-            cfg = self.compose([each for each in overrides if each not in lines])
-            if sampler:
-                tree["sampler"] = OmegaConf.to_container(cfg.sampler)
-            cfg = OmegaConf.masked_copy(cfg, ["hydra"])
-            OmegaConf.set_struct(cfg, False)
-            cfg.merge_with(tree)
-            known = list(flatten(tree))
-            for override in ours:
-                key = override.key_or_group
-                if override.is_sweep_override():
-                    advice = _one_value_advice(override.input_line or "", cfg)
-                    raise ValueError(advice or f"resume= continues one run, so {key} has one value")
-                is_new = OmegaConf.select(cfg, key, default=MISSING) == MISSING
-                if is_new and override.type == OverrideType.CHANGE:
-                    raise ValueError(unknown_key_message(key, known))
-                OmegaConf.update(cfg, key, override.value())
-        cfg.resume = as_literal(str(folder.path))
-        return cfg
-
-    def parse(self, overrides: Sequence[str]) -> list[Override]:
-        with self.explaining_errors(overrides):
-            return OverridesParser.create(self.hydra.config_loader).parse_overrides(list(overrides))
-
-    @contextmanager
-    def explaining_errors(self, overrides: Sequence[str]) -> Iterator[None]:
-        """Turn Hydra's errors, which run to many lines, into a ValueError of one."""
-        try:
-            yield
-        except OverrideParseException as error:
-            raise ValueError(self._unreadable_message(error.override)) from error
-        except RecursionError:
-            raise ValueError("the config files include each other without end") from None
-        except MissingConfigException as error:
-            raise ValueError(_missing_config_message(error)) from error
-        except HydraException as error:
-            text = str(error)
-            if unknown := re.match(r"Could not override '([^']*)'\.\s+To append", text):
-                raise ValueError(self._unknown_key_message(unknown[1], overrides)) from error
-            if sweep := re.match(r"Ambiguous value for argument '(.*)'", text):
-                advice = _one_value_advice(sweep[1], self._defaults(overrides))
-                message = f"{sweep[1]} gives several values: add -m to sweep"
-                raise ValueError(advice or message) from error
             cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
-            raise ValueError(" ".join(text.split()) + cause) from error
-
-    def _selects_group(self, override: Override) -> bool:
-        options = self.hydra.config_loader.get_group_options(override.key_or_group)
-        return bool(options) and not isinstance(override.value(), dict)
-
-    def _defaults(self, overrides: Sequence[str]) -> DictConfig:
-        """The config of the groups that the overrides choose, with no other change."""
-        groups = [
-            each.input_line
-            for each in self.parse(overrides)
-            if each.input_line and self._selects_group(each) and not each.is_sweep_override()
-        ]
-        with self.explaining_errors(groups):
-            return self.hydra.compose_config(self.config_name, groups, RunMode.RUN)
-
-    def _unknown_key_message(self, key: str, overrides: Sequence[str]) -> str:
-        known = flatten(OmegaConf.to_container(self._defaults(overrides)))  # type: ignore[arg-type]
-        message = unknown_key_message(key, [*known, "agent", "env", "sampler", "experiment"])
-        is_open = key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra."))
-        if is_open and ("did you mean" not in message or key.startswith("env.kwargs.")):
-            message += f"; if the class takes such an argument, write +{key}=..."
-        return message
-
-    def _unreadable_message(self, override: str) -> str:
-        for group in ("experiment", "agent", "env", "sampler"):
-            if override in self.hydra.config_loader.get_group_options(group):
-                return f"cannot read the override {override!r}: write {group}={override}"
-        return unreadable_message(override)
+            message = " ".join(str(error).split()) + cause
+        raise ValueError(message) from error
 
 
-def _one_value_advice(override: str, cfg: DictConfig) -> str | None:
-    """How to write what Hydra took as several values, if it was probably meant as one."""
+def _defaults(app: App, overrides: Sequence[str]) -> DictConfig:
+    """The config of the groups that the overrides choose, with no other change."""
+    single = (each for each in app.parse(without_resume(overrides)) if not each.is_sweep_override())
+    groups = [str(each.input_line) for each in single if app.selects_group(each)]
+    with explaining_errors(app, []):
+        return app.compose(groups)
+
+
+def _unknown_key_message(key: str, defaults: DictConfig) -> str:
+    known = flatten(OmegaConf.to_container(defaults))
+    message = unknown_key_message(key, [*known, "agent", "env", "sampler", "experiment"])
+    is_open = key.startswith(("agent.", "sampler.", "env.kwargs.", "hydra."))
+    if is_open and ("did you mean" not in message or key.startswith("env.kwargs.")):
+        message += f"; if the class takes such an argument, write +{key}=..."
+    return message
+
+
+def _several_values_message(override: str, defaults: DictConfig, otherwise: str) -> str:
+    """With how to write what Hydra took as several values, if it was probably meant as one."""
     key, _, text = override.partition("=")
-    default = OmegaConf.select(cfg, key.lstrip("+"), throw_on_resolution_failure=False)
+    default = OmegaConf.select(defaults, key.lstrip("+"), throw_on_resolution_failure=False)
     if (OmegaConf.is_list(default) and not text.startswith("[")) or text.startswith("("):
         return f"{key} is a list, which needs square brackets: write {key}=[{text.strip('()')}]"
     # 0,1 is two seeds, but 0,99 is a number where the default has a fraction.
     number = without_commas(text)
     if number and ("." not in number or isinstance(default, float)):
-        return f"{override} gives several values: write {key}={number} for one, or add -m to sweep"
-    return None
-
-
-@contextmanager
-def open_app(config_dir: str | Path | None = None, config_name: str = "config") -> Iterator[App]:
-    """Start Hydra. If the caller is a Hydra app itself, its own instance is back afterwards."""
-    import_paths = [Path.cwd()]
-    search_path = create_config_search_path("pkg://rbtorch.conf")
-    if config_dir is not None:
-        config_dir = Path(config_dir).expanduser().resolve()
-        add_config_dir(search_path, config_dir)
-        import_paths.insert(0, config_dir)
-    callers_hydra = GlobalHydra.instance().hydra
-    if callers_hydra is None:
-        version.setbase("1.3")
-    GlobalHydra.instance().clear()
-    try:
-        hydra = Hydra.create_main_hydra2("rbtorch", search_path)
-        yield App(hydra, config_name, as_literal([str(path) for path in import_paths]))
-    finally:
-        GlobalHydra.instance().hydra = callers_hydra
-
-
-def add_import_paths(cfg: DictConfig, paths: Sequence[str]) -> None:
-    with open_dict(cfg):
-        cfg.import_paths = [*paths, *cfg.get("import_paths", [])]
+        otherwise = f"write {key}={number} for one, or {otherwise}"
+    return f"{override} gives several values: {otherwise}"
 
 
 def _missing_config_message(error: MissingConfigException) -> str:

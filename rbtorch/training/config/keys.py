@@ -1,8 +1,8 @@
 """The types and limits of every config key. The defaults are in conf/config.yaml."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
-from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, Self
 
 from omegaconf import DictConfig, OmegaConf
@@ -21,6 +21,7 @@ from pydantic import (
 )
 
 from rbtorch._checks import whole_number
+from rbtorch._settings import flatten, settings_that_matter
 from rbtorch.training.config.spelling import (
     comma_message,
     has_commas,
@@ -28,35 +29,29 @@ from rbtorch.training.config.spelling import (
     unquoted,
 )
 
-#: Keys that may differ when a run is continued: they change how it is run, not what it learns.
-_FREE_ON_RESUME = (
-    "steps",
-    "device",
-    "threads",
-    "compiled",
-    "env.parallel",
-    "buffer.memmap_dir",
-    "buffer.storage_device",
-    "eval.*",
-    "monitor.frozen_every",
-    "wandb.*",
-    "tensorboard",
-    "log_every",
-    "checkpoint_every",
-    "report",
-    "pack",
-    "resume",
-    "import_paths",
-)
-#: Keys that change what is learnt, and may differ all the same if `resume=` asks for it.
-CHANGEABLE_ON_RESUME = ("buffer.capacity", "sampler.", "offline.data", "offline.share")
-#: Keys that count only while their feature is on, so that older sweeps keep their folders' names.
-_FEATURES = {
-    "buffer.hindsight": "buffer.hindsight",
-    "offline.data": "offline.",
-    "env.normalize": "env.normalize",
-    "init_from": "init_from",
+#: The most that a number may be. Each limit is far beyond any sound use, and short of where the
+#: run would crash or never answer. Every other count is limited by `_LARGEST_COUNT`.
+LIMITS = {
+    "threads": 1024,
+    "batch_size": 10**7,
+    "updates": 10**7,
+    "buffer.capacity": 10**10,
+    "buffer.n_step": 100_000,
+    "buffer.frame_stack": 1000,
+    "env.num_envs": 200_000,
+    "eval.episodes": 100_000,
+    "agent.critics": 1000,
+    "agent.quantiles": 10_000,
+    "agent.tilings": 10_000,
+    "agent.num_features": 10**8,
+    "agent.network.hidden": 2**16,
+    "agent.network.channels": 2**14,
+    "agent.critic_options.hidden": 2**16,
+    "hydra.launcher.n_jobs": 4096,
+    "hydra.sweeper.n_jobs": 1000,
 }
+_LARGEST_COUNT = 10**18
+_MOST_ENV_PROCESSES = 1024
 #: Keys of the agents' files that older configs and users' classes lack. Unused, they are left out.
 _UNUSED_IN_AGENT = {"critic_options": None}
 _UNUSED_IN_NETWORK = {"layer_norm": False, "dropout": 0.0, "batch_norm": False}
@@ -242,7 +237,13 @@ class Config(_Section):
     import_paths: list[str]
 
     @model_validator(mode="after")
-    def _batch_fits(self) -> Self:
+    def _numbers_fit(self) -> Self:
+        check_limits(self.model_dump())
+        if self.env.parallel and self.env.num_envs > _MOST_ENV_PROCESSES:
+            raise ValueError(
+                "env.parallel starts a process for each environment, so env.num_envs must be at "
+                f"most {_MOST_ENV_PROCESSES:,}, not {self.env.num_envs:,}"
+            )
         if self.batch_size > self.buffer.capacity:
             raise ValueError(
                 f"batch_size={self.batch_size} is larger than "
@@ -267,6 +268,15 @@ def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:
     except ValidationError as error:
         known = [*_keys_of(Config), *(key for key in flatten(tree) if key.startswith(_OPEN))]
         raise ValueError("; ".join(_describe(each, known) for each in error.errors())) from None
+
+
+def check_limits(tree: Any) -> None:
+    for key, value in flatten(tree).items():
+        is_count = isinstance(value, int) and not key.endswith("seed") and "kwargs" not in key
+        limit = LIMITS.get(key, _LARGEST_COUNT if is_count else math.inf)
+        for number in unquoted(value if isinstance(value, list) else [value]):
+            if isinstance(number, int | float) and number > limit:
+                raise ValueError(f"{key} must be at most {limit:,}, not {number:,}")
 
 
 def is_whole_config(cfg: Any) -> bool:
@@ -318,31 +328,9 @@ def takes_no_text(key: str) -> bool:
     return bool(re.search(r"\b(int|float|bool)\b", str(kind)))
 
 
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"a": {"b": 1}} as {"a.b": 1}."""
-    flat = {}
-    for name, value in tree.items():
-        if isinstance(value, Mapping) and value:
-            flat.update(flatten(value, f"{prefix}{name}."))
-        else:
-            flat[f"{prefix}{name}"] = value
-    return flat
-
-
 def experiment_settings(config: Config) -> dict[str, Any]:
     """The settings that make a run the run it is, by dotted key."""
     return settings_that_matter(config.model_dump())
-
-
-def settings_that_matter(tree: Mapping[str, Any]) -> dict[str, Any]:
-    settings = flatten(tree)
-    unused = tuple(keys for switch, keys in _FEATURES.items() if not settings.get(switch))
-    return {
-        key: value
-        for key, value in settings.items()
-        if not key.startswith(unused)
-        and not any(fnmatchcase(key, pattern) for pattern in _FREE_ON_RESUME)
-    }
 
 
 def as_literal(tree: Any) -> Any:

@@ -8,8 +8,6 @@ from os.path import isdir
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
-
 from rbtorch._files import MAX_DEPTH
 from rbtorch.training.config.keys import as_literal
 
@@ -49,13 +47,20 @@ def without_resume(overrides: Sequence[str]) -> list[str]:
 
 def quoted(text: str) -> str:
     """Text as a value in Hydra's grammar, which gives it back unchanged."""
-    return QuotedString(as_literal(text), Quote.single).with_quotes()
+    return _in_quotes(as_literal(text))
 
 
-def unreadable_message(override: str) -> str:
-    """What to write instead of an override that Hydra cannot parse."""
+def _in_quotes(text: str) -> str:
+    # Backslashes are escapes only just before a quote.
+    return "'" + re.sub(r"(\\+)(?='|\Z)", r"\1\1", text).replace("'", "\\'") + "'"
+
+
+def unreadable_message(override: str, group: str | None) -> str:
+    """What to write instead of an override that Hydra cannot parse. `group` has such a file."""
     path, advice = Path(override), None
-    if "=" in override and not isdir(override):
+    if group:
+        advice = f"write {group}={override}"
+    elif "=" in override and not isdir(override):
         advice = "write key=value, and put quotes around a value with spaces, commas or brackets"
     elif path.suffix.lower() in (".yaml", ".yml"):
         advice = f"save it as DIR/experiment/{path.name}, and write --config-dir DIR"
@@ -106,10 +111,7 @@ def _readable(override: str) -> str:
     if value.isascii() or re.search(r"""[]['"]|\w\(|(?<!\$){""", value) or _RESUME.match(override):
         return override
     # Hydra's grammar has no letters beyond ASCII, except in quotes.
-    return f"{key}=" + ",".join(
-        each if each.isascii() else QuotedString(each, Quote.single).with_quotes()
-        for each in value.split(",")
-    )
+    return f"{key}=" + ",".join(v if v.isascii() else _in_quotes(v) for v in value.split(","))
 
 
 def _from_mapping(tree: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

@@ -10,7 +10,7 @@ _OTHER_NAMES = {
     "steps": "total_timesteps n_timesteps timesteps total_steps total_frames",
     "warmup": "learning_starts init_random_frames warmup_steps",
     "update_every": "train_freq train_frequency frames_per_batch",
-    "updates": "gradient_steps utd_ratio",
+    "updates": "gradient_steps",
     "device": "cuda gpu",
     "threads": "num_threads",
     "log_every": "log_interval",
@@ -57,12 +57,21 @@ _OTHER_NAMES = {
     "agent.network.hidden": "net_arch policy_kwargs hidden_sizes",
     "agent.network.activation": "activation_fn",
 }
+_REPLAY_RATIO = re.compile(
+    r"(^|\.)(utd|rr|spi|samples.per.insert|updates?.(to.data|per.(env.)?step)"
+    r"|(utd|replay|update|updates?.to.data|train|training).ratio|training.intensity)$"
+)
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _WITH_COMMAS = re.compile(r"[+-]?[\d.]+(,\s*[\d.]+)+(e[+-]?\d+)?")
 
 
 def unknown_key_message(key: str, known: Sequence[str]) -> str:
+    if _REPLAY_RATIO.search(key.lower()):
+        return (
+            f"unknown config key {key} (did you mean updates and update_every? 4 updates a step "
+            "is updates=4 update_every=1, and one every 4 steps is updates=1 update_every=4)"
+        )
     meant = _keys_meant(key, [each for each in known if each != key])
     return f"unknown config key {key}" + (f" (did you mean {meant}?)" if meant else "")
 

@@ -6,11 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
-from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_yaml_loader
 from omegaconf.errors import OmegaConfBaseException
 
@@ -27,63 +23,47 @@ _LAYOUT = re.compile(
 )
 
 
-def add_config_dir(search_path: ConfigSearchPath, folder: Path) -> None:
-    """Search `folder` before our configs, so that a preset we add later never hides the user's."""
+def checked_folder(config_dir: str | Path) -> Path:
+    folder = Path(config_dir).expanduser().resolve()
     if not folder.is_dir():
         raise ValueError(f"the config folder {folder} does not exist")
     if (folder / _PRIMARY).exists():
         log.warning(f"{folder / _PRIMARY} is not read: put settings in experiment/NAME.yaml")
-    SourcesRegistry.instance().register(_UserConfigSource)
-    search_path.prepend("command-line", f"user://{folder}", anchor=SearchPathQuery(provider="main"))
+    return folder
 
 
-class _UserConfigSource(FileConfigSource):
-    """Hydra's own source reads only UTF-8, and misses a `# @package` line that is not first."""
+def find(folder: str, name: str) -> Path | None:
+    stem = re.sub(r"(?i)\.ya?ml$", "", name)
+    files = [Path(folder, stem + end) for end in (".yaml", ".yml", ".YAML", ".YML")]
+    # A file of this name usually belongs to another program, and would hide all our defaults.
+    return None if f"{stem}.yaml" == _PRIMARY else next(filter(Path.is_file, files), None)
 
-    @staticmethod
-    def scheme() -> str:
-        return "user"
 
-    def is_config(self, config_path: str) -> bool:
-        file = self._file(config_path)
-        # A file of this name usually belongs to another program, and would hide all our defaults.
-        return file.with_suffix(".yaml") != Path(self.path, _PRIMARY) and file.is_file()
-
-    def _file(self, config_path: str) -> Path:
-        stem = re.sub(r"(?i)\.ya?ml$", "", config_path)
-        files = [Path(self.path, stem + end) for end in (".yaml", ".yml", ".YAML", ".YML")]
-        return next(filter(Path.is_file, files), files[0])
-
-    def load_config(self, config_path: str) -> ConfigResult:
-        file = self._file(config_path)
-        text = _with_plain_layout(_decode(file))
-        try:
-            check_yaml_limits(text)
-            tree = yaml.load(text, _loader())
-            config = OmegaConf.create(tree or {}) if isinstance(tree, dict | None) else None
-        except yaml.YAMLError as error:
-            reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
-            raise ValueError(f"{file} is not valid YAML: {reason}") from None
-        except (ValueError, OmegaConfBaseException) as error:
-            raise ValueError(f"{file} cannot be read: {str(error).splitlines()[0]}") from None
-        if config is None:
-            raise ValueError(f"{file} must hold lines of the form key: value")
-        is_experiment = config_path.startswith("experiment/")
-        if not tree and (is_experiment or "/" not in config_path):
-            raise ValueError(f"{file} is empty: it sets no key")
-        stated = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
-        # An experiment sets top-level keys, so no other package would make sense for one.
-        usual = "_global_" if is_experiment else None
-        package = stated[1] if stated else usual
-        for section in SECTIONS if package == "_global_" else ():
-            if section in (tree or {}) and tree[section] is None:  # Its keys are commented out.
-                del config[section]
-        return ConfigResult(
-            config=config,
-            path=f"{self.scheme()}://{self.path}",
-            provider=self.provider,
-            header={"package": package},
-        )
+def read(folder: str, name: str) -> tuple[DictConfig, str | None]:
+    """The config in a file that `find` has found, and the package that it goes into."""
+    file: Any = find(folder, name)
+    text = _with_plain_layout(_decode(file))
+    try:
+        check_yaml_limits(text)
+        tree = yaml.load(text, _loader())
+        config = OmegaConf.create(tree or {}) if isinstance(tree, dict | None) else None
+    except yaml.YAMLError as error:
+        reason = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+        raise ValueError(f"{file} is not valid YAML: {reason}") from None
+    except (ValueError, OmegaConfBaseException) as error:
+        raise ValueError(f"{file} cannot be read: {str(error).splitlines()[0]}") from None
+    if config is None:
+        raise ValueError(f"{file} must hold lines of the form key: value")
+    is_experiment = name.startswith("experiment/")
+    if not tree and (is_experiment or "/" not in name):
+        raise ValueError(f"{file} is empty: it sets no key")
+    stated = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
+    # An experiment sets top-level keys, so no other package would make sense for one.
+    package = stated[1] if stated else "_global_" if is_experiment else None
+    for section in SECTIONS if package == "_global_" else ():
+        if section in (tree or {}) and tree[section] is None:  # Its keys are commented out.
+            del config[section]
+    return config, package
 
 
 def _loader() -> Any:

@@ -6,7 +6,7 @@ import os
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +61,9 @@ class WandbSink:
         online = config.wandb.mode == "online" and not obstacle
         unset = {k: v for k, v in _TIMEOUTS.items() if f"WANDB_{k.upper()}" not in os.environ}
         settings: dict[str, Any] = {"silent": True, "console": "off", **unset}
-        lists_packages = wandb.setup().settings.x_save_requirements
-        settings["x_save_requirements"] = False
+        # An experimental setting. Without it, W&B lists the packages itself, more slowly.
+        if lists_packages := getattr(wandb.setup().settings, "x_save_requirements", False):
+            settings["x_save_requirements"] = False
         noted = read_json(self._note) if self._note.exists() else {}
         self.run_id = noted.get("id", self.run_id)
         self._run = wandb.init(
@@ -129,8 +130,10 @@ class WandbSink:
                     )
             if self._run.offline:
                 # Otherwise a table is also an artifact, which waits in the home folder for a sync.
-                for key, chart in charts.items():
-                    chart.table.bind_to_run(self._run, f"{key}_table", step)
+                # The call is not public, so it may go or change.
+                with suppress(AttributeError, TypeError):
+                    for key, chart in charts.items():
+                        chart.table.bind_to_run(self._run, f"{key}_table", step)
             if charts:
                 self._run.log({"step": step, **charts})
 

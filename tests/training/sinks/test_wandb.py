@@ -10,6 +10,7 @@ import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import wandb
@@ -224,6 +225,25 @@ def test_an_offline_run_holds_its_charts_itself(lab):
     table = lab.wandb_history(path)[-1]["replay/obs/autocorrelation_table.path"]
     assert table in {file.path for each in records for file in each.files.files}
     assert json.loads((path.parent / "files" / table).read_text())["data"]
+
+
+def test_charts_are_logged_by_a_wandb_whose_private_call_has_changed(lab, monkeypatch, caplog):
+    from wandb import Table
+
+    bind = Table.bind_to_run
+
+    def only_for_wandb_itself(table, *arguments, **options):
+        if sys._getframe(1).f_globals["__name__"].startswith("rbtorch"):
+            raise TypeError("bind_to_run() takes other arguments now")
+        return bind(table, *arguments, **options)
+
+    monkeypatch.setattr(Table, "bind_to_run", only_for_wandb_itself)
+    monkeypatch.setenv("WANDB_DATA_DIR", str(Path.cwd()))
+    monkeypatch.setattr("wandb.setup", lambda: SimpleNamespace(settings=SimpleNamespace()))
+    lab.train("run", "steps=3000 monitor.enabled=true wandb.mode=offline")
+    [path] = wandb_files("run")
+    assert "replay/obs/autocorrelation_table.path" in lab.wandb_history(path)[-1]
+    assert "W&B failed" not in caplog.text
 
 
 def test_dryrun_is_offline_and_long_names_are_shortened_but_stay_distinct(lab, monkeypatch):
