@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import yaml
-from safetensors import SafetensorError
 
 StrPath = str | os.PathLike[str]
 
@@ -29,13 +28,24 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
         left_by_a_kill.unlink(missing_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with partial.open("wb") as file:
+        with naming_the_file(path), partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming_the_file(path: StrPath) -> Iterator[None]:
+    """A failed write, as on a full disk, comes from the system with no file name: give it one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None and error.filename is None:
+            error.filename = os.fspath(path)
+        raise
 
 
 def write_text(path: StrPath, text: str) -> None:
@@ -83,6 +93,6 @@ def damage_named(path: StrPath) -> Iterator[None]:
     """Report a header that makes no sense as a fault of its file."""
     try:
         yield
-    except (LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"no entry {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {cause}") from error

@@ -1,6 +1,8 @@
 """The names of the files in a run's folder, and how to read them without loading torch."""
 
 import json
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,8 @@ class RunFiles:
         self.config = self.path / "config.yaml"
         self.summary = self.path / "summary.json"
         self.metrics = self.path / "metrics.jsonl"
+        #: Lines that a resumed run found damaged in `metrics`, and moved out of it.
+        self.damaged_metrics = self.path / "metrics.damaged.txt"
         self.diagnostics = self.path / "diagnostics.json"
         self.weights = self.path / "weights.safetensors"
         self.best = self.path / "best.safetensors"
@@ -40,6 +44,27 @@ class RunFiles:
         """The summary, or an empty dict for a run that has not started."""
         return read_json(self.summary) if self.summary.exists() else {}
 
+    def read_metrics(self) -> list[dict[str, Any]]:
+        """The sound lines of metrics.jsonl. A warning names any others."""
+        lines = self.metric_lines()
+        if damaged := [number for number, (_, row) in enumerate(lines, 1) if row is None]:
+            warnings.warn(f"{self.name_damaged_lines(damaged)}, and was left out", stacklevel=2)
+        return [row for _, row in lines if row is not None]
+
+    def metric_lines(self) -> list[tuple[bytes, dict[str, Any] | None]]:
+        """Each line with its metrics, or with None if it is damaged.
+
+        An unfinished last line is left out: it is being written, or a kill cut it off.
+        """
+        texts = self.metrics.read_bytes().split(b"\n") if self.metrics.exists() else [b""]
+        lines = [(text, _parse_metrics(text)) for text in texts]
+        return lines if lines[-1][1] is not None else lines[:-1]
+
+    def name_damaged_lines(self, numbers: list[int]) -> str:
+        more = f" and {len(numbers) - 5} more" if len(numbers) > 5 else ""
+        listed = ", line ".join(map(str, numbers[:5])) + more
+        return f"in {self.metrics}, the text of line {listed} is blank or damaged"
+
     def read_config_tree(self) -> dict[str, Any]:
         """The config as plain data, not checked against this release's keys."""
         try:
@@ -51,6 +76,14 @@ class RunFiles:
         except (yaml.YAMLError, ValueError) as error:
             raise ValueError(f"{self.config} is not a run's config: {error}") from None
         return tree
+
+
+def _parse_metrics(line: bytes) -> dict[str, Any] | None:
+    try:
+        row = json.loads(line)
+        return row if math.isfinite(row["step"]) else None
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        return None
 
 
 def score_of(summary: dict[str, Any]) -> float | None:

@@ -1,47 +1,19 @@
-"""State trees on disk: one safetensors file with versioned JSON in its header, and no pickle."""
+"""State trees and weights on disk: safetensors files with a versioned header, and no pickle."""
 
 import json
-import math
-import os
-import weakref
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
 
-from rbtorch._files import StrPath, atomic_write, check_version, damage_named
+from rbtorch._array_files import BFLOAT16, ArrayFile, write_arrays
+from rbtorch._array_files import LazyArray as LazyArray
+from rbtorch._array_files import chunks as chunks
+from rbtorch._files import StrPath, check_version, damage_named
 
 FORMAT_VERSION = 1
-CHUNK_BYTES = 16 << 20
-
-
-@dataclass(frozen=True)
-class LazyArray:
-    """An array that is read a range of rows at a time, so that it never sits in memory whole."""
-
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    read: Callable[[int, int], np.ndarray]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        start, stop, _ = rows.indices(len(self))
-        if start >= stop or 0 in self.shape:
-            return np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
-        return self.read(start, stop)
-
-
-def chunks(start: int, stop: int, row_bytes: int) -> Iterator[slice]:
-    """Cut a range of rows into pieces of bounded size."""
-    rows = max(1, CHUNK_BYTES // max(1, row_bytes))
-    for first in range(start, stop, rows):
-        yield slice(first, min(first + rows, stop))
 
 
 def save_state(path: StrPath, state: Any, *, kind: str) -> None:
@@ -49,70 +21,67 @@ def save_state(path: StrPath, state: Any, *, kind: str) -> None:
     arrays: dict[str, np.ndarray | LazyArray] = {}
     tree = _encode(state, "", arrays)
     description = {"kind": kind, "format_version": FORMAT_VERSION, "state": tree}
-    header: dict[str, Any] = {"__metadata__": {"rbtorch": json.dumps(description)}}
-    # The library's writer needs every tensor in memory at once, so the file is streamed here.
-    # Wide types go first, which keeps every tensor aligned.
-    names = sorted(arrays, key=lambda name: -arrays[name].dtype.itemsize)
-    offset = 0
-    for name in names:
-        array = arrays[name]
-        end = offset + math.prod(array.shape) * array.dtype.itemsize
-        code = _dtype_code(array.dtype)
-        header[name] = {"dtype": code, "shape": array.shape, "data_offsets": [offset, end]}
-        offset = end
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
-    with atomic_write(path) as file:
-        file.write(len(text).to_bytes(8, "little") + text)
-        for name in names:
-            _write_array(file, arrays[name])
+    write_arrays(path, arrays, {"rbtorch": json.dumps(description)})
 
 
 def load_state(path: StrPath, *, kind: str) -> Any:
-    """Read back what `save_state` wrote. A `LazyArray` stays lazy."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"there is no {kind} file at {path}")
-    try:
-        file = safe_open(os.fspath(path), framework="np")
-    except SafetensorError as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or not an rbtorch {kind} file ({error})"
-        ) from None
-    metadata = file.metadata() or {}
-    if "rbtorch" not in metadata:
+    """Read back what `save_state` wrote, verified. A `LazyArray` stays lazy."""
+    with open_state(path, kind=kind) as state:
+        return state
+
+
+@contextmanager
+def open_state(path: StrPath, *, kind: str) -> Iterator[Any]:
+    """Like `load_state`, but lazy arrays that are read inside the `with` are read only once.
+
+    The arrays are verified as the `with` ends, so keep nothing that was built in it if it raises.
+    """
+    file = ArrayFile(path, kind)
+    if "rbtorch" not in file.metadata:
         raise ValueError(f"{path} is a safetensors file, but not an rbtorch {kind} file")
     with damage_named(path):
-        description = json.loads(metadata["rbtorch"])
+        description = json.loads(file.metadata["rbtorch"])
         found, version = description["kind"], int(description["format_version"])
     if found != kind:
         raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
     check_version(path, version, FORMAT_VERSION)
     with damage_named(path):
-        return _decode(description["state"], file, _RowReader(path))
+        file.verify_header()
+        state = _decode(description["state"], file)
+    yield state
+    with damage_named(path):
+        file.verify_arrays()
 
 
-class _RowReader:
-    """Reads rows by plain reads: the pages of a mapped file would count as the process's memory."""
+def save_weights(
+    path: StrPath, tensors: Mapping[str, torch.Tensor], metadata: Mapping[str, str]
+) -> None:
+    """Write a `state_dict` under its own names, so that `safetensors.torch` loads it too."""
+    arrays = {
+        name: each.view(torch.int16).numpy(force=True).view(BFLOAT16)
+        if each.dtype == torch.bfloat16
+        else each.numpy(force=True)
+        for name, each in tensors.items()
+    }
+    write_arrays(path, arrays, {"format_version": str(FORMAT_VERSION), **metadata})
 
-    def __init__(self, path: StrPath) -> None:
-        self._file = Path(path).open("rb")  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._header = json.loads(self._file.read(int.from_bytes(self._file.read(8), "little")))
-        self._data_start = self._file.tell()
 
-    def lazy(self, name: str) -> LazyArray:
-        entry = self._header[name]
-        dtype, shape = _dtype_of(entry["dtype"]), tuple(entry["shape"])
-        first_byte = self._data_start + entry["data_offsets"][0]
-
-        def read(start: int, stop: int) -> np.ndarray:
-            rows = np.empty((stop - start, *shape[1:]), dtype.newbyteorder("<"))
-            self._file.seek(first_byte + start * rows[:1].nbytes)
-            if self._file.readinto(rows.data) != rows.nbytes:
-                raise ValueError("it was cut short while it was read")
-            return rows
-
-        return LazyArray(dtype, shape, read)
+def load_weights(path: StrPath) -> tuple[dict[str, torch.Tensor], dict[str, str]]:
+    """The tensors and metadata that `save_weights`, or any other safetensors writer, wrote."""
+    file = ArrayFile(path, "weights")
+    with damage_named(path):
+        version = int(file.metadata.get("format_version", FORMAT_VERSION))
+    check_version(path, version, FORMAT_VERSION)
+    with damage_named(path):
+        file.verify_header()
+        arrays = {name: file.read(name) for name in file.names}
+    tensors = {
+        name: torch.from_numpy(each.view(np.int16)).view(torch.bfloat16)
+        if each.dtype == BFLOAT16
+        else torch.from_numpy(each)
+        for name, each in arrays.items()
+    }
+    return tensors, file.metadata
 
 
 def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -> Any:
@@ -144,36 +113,20 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray | LazyArray]) -
     return {tag: name}
 
 
-def _decode(node: Any, file: Any, rows: _RowReader) -> Any:
+def _decode(node: Any, file: ArrayFile) -> Any:
     if isinstance(node, list):
-        return [_decode(item, file, rows) for item in node]
+        return [_decode(item, file) for item in node]
     if not isinstance(node, dict):
         return node
     ((tag, content),) = node.items()
     if tag == "dict":
-        return {_decode(key, file, rows): _decode(item, file, rows) for key, item in content}
+        return {_decode(key, file): _decode(item, file) for key, item in content}
     if tag == "tuple":
-        return tuple(_decode(content, file, rows))
+        return tuple(_decode(content, file))
     if tag == "lazy":
-        return rows.lazy(content)
-    array = np.array(file.get_tensor(content))
+        return file.lazy(content)
+    array = file.read(content)
     if tag == "array":
         return array
     tensor = torch.from_numpy(array)
     return tensor.view(torch.bfloat16) if tag == "bfloat16" else tensor
-
-
-def _write_array(file: BinaryIO, array: np.ndarray | LazyArray) -> None:
-    if isinstance(array, np.ndarray):
-        array = np.atleast_1d(array)
-    little_endian = array.dtype.newbyteorder("<")
-    for rows in chunks(0, len(array), math.prod(array.shape[1:]) * array.dtype.itemsize):
-        file.write(np.ascontiguousarray(array[rows], little_endian).data)
-
-
-def _dtype_code(dtype: np.dtype) -> str:
-    return "BOOL" if dtype.kind == "b" else f"{dtype.kind.upper()}{8 * dtype.itemsize}"
-
-
-def _dtype_of(code: str) -> np.dtype:
-    return np.dtype(bool if code == "BOOL" else f"{code[0].lower()}{int(code[1:]) // 8}")

@@ -10,7 +10,7 @@ from torch.utils.data import get_worker_info
 
 from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import StrPath, damage_named
-from rbtorch._state import load_state, save_state
+from rbtorch._state import open_state, save_state
 from rbtorch.replay import minari_data
 from rbtorch.replay.batch import Batch
 from rbtorch.replay.devices import Device, usable_device
@@ -237,21 +237,21 @@ class TorchReplayBuffer(Ring):
         over its state if it is of the same class; a sampler of your own, and `hindsight`, must be
         passed again.
         """
-        state = load_state(path, kind="buffer")
-        with damage_named(path):
-            options = saving.checked_options(state)
-            sampler = sampler or saving.rebuild_sampler(state["sampler"])
-        if sampler is None:
-            raise ValueError(
-                f"{path} was saved with the sampler {state['sampler']['name']}, which is not "
-                "built in: pass one as load(path, sampler=...)"
-            )
-        if capacity is not None:
-            options["capacity"] = capacity
-        place = {"device": device, "storage_device": storage_device, "memmap_dir": memmap_dir}
-        buffer = cls(**options, **place, sampler=sampler, hindsight=hindsight)  # type: ignore[arg-type]
-        with damage_named(path):
-            buffer._set_state(state)
+        with open_state(path, kind="buffer") as state:
+            with damage_named(path):
+                options = saving.checked_options(state)
+                sampler = sampler or saving.rebuild_sampler(state["sampler"])
+            if sampler is None:
+                raise ValueError(
+                    f"{path} was saved with the sampler {state['sampler']['name']}, which is not "
+                    "built in: pass one as load(path, sampler=...)"
+                )
+            if capacity is not None:
+                options["capacity"] = capacity
+            place = {"device": device, "storage_device": storage_device, "memmap_dir": memmap_dir}
+            buffer = cls(**options, **place, sampler=sampler, hindsight=hindsight)  # type: ignore[arg-type]
+            with damage_named(path):
+                buffer._set_state(state)
         return buffer
 
     @classmethod

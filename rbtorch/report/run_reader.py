@@ -40,11 +40,7 @@ class Run:
 
     @cached_property
     def metrics(self) -> list[dict[str, Any]]:
-        """The logged rows, less any line that a kill cut off."""
-        if not self.files.metrics.exists():
-            return []
-        rows = map(_parse_row, self.files.metrics.read_bytes().splitlines())
-        return [row for row in rows if row]
+        return self.files.read_metrics()
 
     @cached_property
     def diagnostics(self) -> dict[str, Any]:
@@ -140,14 +136,6 @@ class Run:
         """`last`, with the ends of its interval."""
         value, low, high = (self.last(f"{metric}{end}") for end in ("", "_low", "_high"))
         return None if value is None or low is None or high is None else (value, low, high)
-
-
-def _parse_row(line: bytes) -> dict[str, Any] | None:
-    try:
-        row = json.loads(line)
-    except ValueError:
-        return None
-    return row if isinstance(row, dict) and _is_finite(row.get("step")) else None
 
 
 def _is_finite(value: Any) -> bool:

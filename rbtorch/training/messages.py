@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
+from rbtorch._files import naming_the_file
+
 log = logging.getLogger("rbtorch")
 
 #: Errors whose message is written for the user; any other is shown with its type.
@@ -103,7 +105,8 @@ class RunLog(logging.Handler):
             yield
         finally:
             self._file = None
-            file.close()
+            with naming_the_file(path):
+                file.close()
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._file:

@@ -1,6 +1,7 @@
 """The files of one run."""
 
 import json
+import logging
 import math
 import os
 import shutil
@@ -13,7 +14,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from rbtorch._files import write_text
+from rbtorch._files import atomic_write, naming_the_file, write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
 from rbtorch._settings import CHANGEABLE_ON_RESUME
 from rbtorch.training.config.keys import (
@@ -22,6 +23,8 @@ from rbtorch.training.config.keys import (
     parse_config,
 )
 from rbtorch.training.config.spelling import unquoted
+
+log = logging.getLogger(__name__)
 
 
 class RunFolder(RunFiles):
@@ -124,19 +127,25 @@ class RunFolder(RunFiles):
             self.write_config(source.read_config())
 
     def drop_metrics_after(self, step: int) -> None:
-        """Forget what was logged past a checkpoint, and a last line cut off by a kill."""
+        """Forget what was logged past a checkpoint, and move damaged lines to their own file."""
         if not self.metrics.exists():
             return
-        with self.metrics.open("r+b") as file:
-            keep = 0
-            for line in file:
-                try:
-                    if not line.endswith(b"\n") or json.loads(line)["step"] > step:
-                        break
-                except (ValueError, KeyError, TypeError):
-                    break
-                keep += len(line)
-            file.truncate(keep)
+        lines = self.metric_lines()
+        kept = {n: text for n, (text, row) in enumerate(lines, 1) if row and row["step"] <= step}
+        # Steps rise, so a later one in front of a line that stays has been damaged too.
+        last_kept = max(kept, default=0)
+        damaged = {
+            n: text
+            for n, (text, row) in enumerate(lines, 1)
+            if row is None or (n < last_kept and n not in kept)
+        }
+        if damaged:
+            with naming_the_file(self.damaged_metrics), self.damaged_metrics.open("ab") as aside:
+                aside.writelines(text + b"\n" for text in damaged.values())
+            named = self.name_damaged_lines(list(damaged))
+            log.warning(f"{named}, and was moved to {self.damaged_metrics.name}")
+        with atomic_write(self.metrics) as file:
+            file.writelines(text + b"\n" for text in kept.values())
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

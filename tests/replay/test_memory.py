@@ -61,7 +61,7 @@ def test_a_memory_mapped_buffer_may_exceed_the_ram(small_machine, tmp_path):
 
 
 def test_saving_writes_only_filled_rows_and_holds_few_of_them_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("rbtorch._state.CHUNK_BYTES", 2**20)
+    monkeypatch.setattr("rbtorch._array_files.CHUNK_BYTES", 2**20)
     buffer = TorchReplayBuffer(10_000)
     buffer.extend(obs=np.broadcast_to(STACK, (1000, *STACK.shape)))
     filled = 1000 * STACK.nbytes

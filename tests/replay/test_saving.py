@@ -45,7 +45,8 @@ def path(tmp_path):
 def rewrite_header(path, old, new):
     content = path.read_bytes()
     end = 8 + int.from_bytes(content[:8], "little")
-    header = content[8:end].replace(b'\\"', b"'").decode()
+    # The checksums are hidden, or they would refuse every change first.
+    header = content[8:end].replace(b'\\"', b"'").replace(b'"checksums"', b'"unknown"').decode()
     assert old in header
     changed = header.replace(old, new).replace("'", '\\"').encode()
     path.write_bytes(len(changed).to_bytes(8, "little") + changed + content[end:])
@@ -112,12 +113,12 @@ def test_a_worker_process_draws_the_same_batch():
 
 KILLED_WHILE_SAVING = """
 import os, signal, sys
-from rbtorch import TorchReplayBuffer, _state
+from rbtorch import TorchReplayBuffer, _array_files
 
 def write_some(file, array):
     file.write(b"some"), file.flush(), os.kill(os.getpid(), signal.SIGKILL)
 
-_state._write_array = write_some
+_array_files._write_array = write_some
 buffer = TorchReplayBuffer(5)
 buffer.add(obs=1.0)
 buffer.save(sys.argv[1])

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from rbtorch._files import naming_the_file
 from rbtorch.replay.storage.intrinsics import CACHE_LINE
 
 OWN_GROUPS = Path("/proc/self/cgroup")
@@ -72,7 +73,7 @@ def zeroed_rows(rows: int, row_bytes: int, memmap_dir: Path | None) -> np.ndarra
         # NumPy asks the kernel for huge pages and torch does not; they speed up random reads.
         return aligned(np.zeros, nbytes).reshape(rows, row_bytes)
     # The file has no name, so it goes with the process however that ends.
-    with tempfile.TemporaryFile(dir=memmap_dir) as file:
+    with naming_the_file(memmap_dir), tempfile.TemporaryFile(dir=memmap_dir) as file:
         file.truncate(nbytes)
         if hasattr(os, "posix_fallocate"):
             # A full disk is an error now, not a bus error at some later write.

@@ -122,8 +122,8 @@ def _load(
                 spaces = Spaces.of(env)
         agent = make_agent(config, spaces)
     normaliser = make_normaliser(config, spaces, agent)
+    weights = Weights.read(path)
     try:
-        weights = Weights.read(path)
         weights.give_to(agent, normaliser)
     except ValueError as error:
         raise ValueError(f"{path} does not hold this run's agent: {error}") from None

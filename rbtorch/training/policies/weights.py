@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from rbtorch._files import atomic_write
-from rbtorch._run_files import FORMAT_VERSION
+from rbtorch._files import damage_named
+from rbtorch._state import load_weights, save_weights
 from rbtorch.agents import Agent
 from rbtorch.training.normalisation import Normaliser
 
@@ -32,20 +31,13 @@ class Weights:
 
     @classmethod
     def read(cls, path: Path) -> "Weights":
-        try:
-            with safe_open(path, framework="pt") as file:
-                metadata = file.metadata() or {}
-                return cls(
-                    {name: file.get_tensor(name).clone() for name in file.keys()},  # noqa: SIM118
-                    json.loads(metadata.get("observation_statistics", "[]")),
-                    json.loads(metadata.get("normalize", "{}")),
-                )
-        except (SafetensorError, ValueError) as error:
-            raise ValueError(f"the file is damaged ({error})") from None
+        tensors, metadata = load_weights(path)
+        with damage_named(path):
+            wrappers = json.loads(metadata.get("observation_statistics", "[]"))
+            return cls(tensors, wrappers, json.loads(metadata.get("normalize", "{}")))
 
     def write(self, path: Path) -> None:
-        with atomic_write(path) as file:
-            file.write(save(self.tensors, {"format_version": str(FORMAT_VERSION), **self._texts()}))
+        save_weights(path, self.tensors, self._texts())
 
     def give_to(self, agent: Agent, normaliser: Normaliser) -> None:
         """Raises a ValueError that says how they do not fit."""

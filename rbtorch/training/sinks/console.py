@@ -19,13 +19,15 @@ log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 10
 #: Seconds before an evaluation first shows, and between later showings.
 _BAR_DELAYS, _LINE_DELAYS = (0.2, 0.1), (2, 5)
-_SHOWN = {
+_OF_TRAINING = {
     "train/episode_return": "episode return {:.5g}",
-    "eval/return": "evaluation {:.5g}",
+    "replay/obs/worth": "effective batch size {:,.0f}",
+    "train/steps_per_second": "{:,.0f} steps/s",
+}
+_OF_EVALUATION = {
+    "eval/return": "return {:.5g}",
     "eval/success_rate": "success {:.0%}",
     "eval/average_reward": "average reward {:.4f}",
-    "replay/obs/worth": "batch worth {:,.0f}",
-    "train/steps_per_second": "{:,.0f} steps/s",
 }
 
 
@@ -38,6 +40,7 @@ class ProgressDisplay:
     def __init__(self, steps: int, *, bar: bool) -> None:
         self._steps = steps
         self._latest: dict[str, float] = {}
+        self._latest_evaluation = ""
         self._last_line = time.monotonic()
         self._bar = None
         self._evaluation: TaskID | None = None
@@ -56,15 +59,17 @@ class ProgressDisplay:
             self._bar.start()
 
     def log(self, metrics: dict[str, float]) -> None:
-        self._latest.update({key: metrics[key] for key in _SHOWN if key in metrics})
+        self._latest.update({key: metrics[key] for key in _OF_TRAINING if key in metrics})
+        if results := ", ".join(_formatted(metrics, _OF_EVALUATION)):
+            self._latest_evaluation = f"evaluation at step {metrics['step']:,}: {results}"
 
     def show(self, step: int) -> None:
         self._end_evaluation()
         if self._bar is not None:
-            self._bar.update(self._task, completed=step, description=", ".join(self._figures()))
+            self._bar.update(self._task, completed=step, description=", ".join(self._results()))
         elif step >= self._steps or time.monotonic() > self._last_line + _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
-            log.info(", ".join([f"step {step:,} of {self._steps:,}", *self._figures()]))
+            log.info(", ".join([f"step {step:,} of {self._steps:,}", *self._results()]))
 
     def show_evaluation(self, over: int, episodes: int, steps: int) -> None:
         """Only of one that takes long enough to be waited for."""
@@ -93,7 +98,11 @@ class ProgressDisplay:
             self._bar.stop()
             self._bar = None
 
-    def _figures(self) -> list[str]:
-        return [
-            text.format(self._latest[key]) for key, text in _SHOWN.items() if key in self._latest
-        ]
+    def _results(self) -> list[str]:
+        return list(
+            filter(None, [*_formatted(self._latest, _OF_TRAINING), self._latest_evaluation])
+        )
+
+
+def _formatted(metrics: dict[str, float], formats: dict[str, str]) -> list[str]:
+    return [text.format(metrics[key]) for key, text in formats.items() if key in metrics]

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from rbtorch._files import naming_the_file
 from rbtorch.training.run_folder import json_safe
 
 
@@ -12,5 +13,5 @@ class JsonlSink:
 
     def log(self, metrics: dict[str, float]) -> None:
         # Opened for each line, so that a kill loses nothing that was logged.
-        with self._path.open("a", encoding="utf-8") as file:
+        with naming_the_file(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(json_safe(metrics)) + "\n")

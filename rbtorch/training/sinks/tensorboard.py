@@ -1,8 +1,8 @@
 """TensorBoard's event files, as another view of metrics.jsonl."""
 
-import json
 import math
 from importlib.util import find_spec
+from numbers import Real
 
 from rbtorch._run_files import RunFiles
 
@@ -24,13 +24,12 @@ class TensorBoardSink:
             earlier.unlink()
         # `purge_step` makes a TensorBoard that is watching forget the earlier files too.
         self._writer = SummaryWriter(str(files.tensorboard), purge_step=0, flush_secs=5)
-        if files.metrics.exists():
-            for line in files.metrics.read_bytes().splitlines():
-                self.log(json.loads(line))
+        for metrics in files.read_metrics():
+            self.log(metrics)
 
     def log(self, metrics: dict[str, float]) -> None:
         for name, value in metrics.items():
-            if name != "step" and value is not None and math.isfinite(value):
+            if name != "step" and isinstance(value, Real) and math.isfinite(value):
                 self._writer.add_scalar(name, value, metrics["step"])
 
     def close(self) -> None:
