@@ -1,30 +1,17 @@
-"""Compiling a function with Numba."""
+"""Compiling a function with Numba. Where Numba's internals differ, its public ways are used."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
+try:
+    from numba.core.options import DefaultOptions
 
-class _OptionalCache(FunctionCache):
-    """A cache that only saves time: whatever is wrong with its files, the kernel is compiled."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            # Numba's own method first imports all that it could compile, which takes half a second.
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()  # A sound index again, for the next process.
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
+    _NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
+except ImportError:
+    _NO_REFERENCE_COUNTS = {}
 
 
 def kernel(allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -32,13 +19,39 @@ def kernel(allocates: bool = True, **options: Any) -> Callable[[Callable[..., An
 
     A kernel that `allocates` no array is quicker to call, since it counts no references.
     """
-    options = options if allocates else options | {"_nrt": False}
+    options = options if allocates else options | _NO_REFERENCE_COUNTS
 
     def compiled(function: Callable[..., Any]) -> Any:
-        dispatcher: Any = numba.njit(**options)(function)
-        if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it as it is.
-            with suppress(RuntimeError, OSError):  # No folder can be written.
-                dispatcher._cache = _OptionalCache(function)
+        try:
+            dispatcher: Any = numba.njit(cache=True, **options)(function)
+        except (RuntimeError, OSError):  # No folder can be written.
+            return numba.njit(**options)(function)
+        with suppress(ImportError, AttributeError):
+            _forgive_faults_of(dispatcher._cache)
         return dispatcher
 
     return compiled
+
+
+def _forgive_faults_of(cache: Any) -> None:
+    """Make a cache only save time: whatever is wrong with its files, the kernel is compiled."""
+    from numba.core.runtime import rtsys
+
+    # Numba's own `load_overload` first imports all that it could compile: half a second.
+    start, load = rtsys.initialize, cache._load_overload
+    save, flush = cache.save_overload, cache.flush
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        try:
+            start(context)
+            return load(signature, context)
+        except Exception:
+            with suppress(OSError):
+                flush()  # A sound index again, for the next process.
+            return None
+
+    def save_overload(signature: Any, data: Any) -> None:
+        with suppress(Exception):
+            save(signature, data)
+
+    cache.load_overload, cache.save_overload = load_overload, save_overload

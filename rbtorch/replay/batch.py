@@ -2,35 +2,37 @@
 
 import warnings
 import weakref
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from itertools import compress
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree
-from torch.utils.data._utils.collate import collate, default_collate_fn_map
+from torch.utils.data import default_collate
 
-from rbtorch._trees import leaves
+from rbtorch._trees import leaves, map_leaves
 from rbtorch.replay.devices import Device, to_device
 
 ATTRIBUTES = ("ids", "ages", "weights", "steps", "mask")
+# An attribute before its first use. It is a tensor if it was worked out on a device.
+Values = np.ndarray | Tensor
 
 
 class Batch(dict[str, Any]):
-    """The fields of some rows, as tensors nested the way they were added.
+    """The fields of some transitions, as tensors nested the way they were added.
 
     Most loops never look at the attributes, so each becomes a tensor on first use.
     """
 
-    _ids: np.ndarray
-    _newest_id: int | np.ndarray
+    _ids: Values
+    _newest_id: int | Values
     _device: torch.device
-    _weights: np.ndarray | None = None
-    _steps: np.ndarray | None = None
-    _mask: np.ndarray | None = None
+    _weights: Values | None = None
+    _steps: Values | None = None
+    _mask: Values | None = None
     # The attributes that the batch from which this one was rebuilt may have had.
     _lost: Sequence[str] = ()
 
@@ -39,18 +41,17 @@ class Batch(dict[str, Any]):
         if isinstance(fields, Batch):
             vars(self).update(vars(fields))
             return
-        for source in Source.living():
-            if (original := source.latest()) is not None and _share_a_tensor(self, original):
-                vars(self).update(vars(original), _lost=())
-                return
-            # A rebuilt batch may have lost some fields and gained others.
-            if 2 * len(source.fields & self.keys()) > min(len(source.fields), len(self)):
-                self._lost = [*self._lost, *compress(("weights", "steps", "mask"), source.gives)]
+        tags = (getattr(leaf, "_rbtorch_tag", None) for _, leaf in leaves(self))
+        found = {id(tag): tag for tag in tags if isinstance(tag, _Tag)}
+        if len(found) == 1:
+            vars(self).update(found.popitem()[1].attributes)
+        else:
+            self._lost = Tagger.attributes_of_batches_like(self)
 
     @cached_property
     def ids(self) -> Tensor:
         """Each row's place among all rows ever written."""
-        return self._tensor(self._drawn_ids().copy())
+        return self._tensor(self._drawn_ids() + 0)  # A copy: listeners keep the original.
 
     @cached_property
     def ages(self) -> Tensor:
@@ -61,18 +62,20 @@ class Batch(dict[str, Any]):
     def weights(self) -> Tensor:
         """Importance weights: ones, unless the sampler gives its own."""
         if self._weights is None:
-            return self._ones("weights", np.float32)
-        return self._tensor(self._weights.astype(np.float32))
+            return self._ones("weights", torch.float32)
+        weights = self._weights
+        return self._tensor(weights if isinstance(weights, Tensor) else weights.astype(np.float32))
 
     @cached_property
     def steps(self) -> Tensor:
         """How many steps each row's n-step window spans."""
-        return self._ones("steps", np.int64) if self._steps is None else self._tensor(self._steps)
+        steps = self._steps
+        return self._ones("steps", torch.int64) if steps is None else self._tensor(steps)
 
     @cached_property
     def mask(self) -> Tensor:
         """False where a sequence is padded."""
-        return self._ones("mask", bool) if self._mask is None else self._tensor(self._mask)
+        return self._ones("mask", torch.bool) if self._mask is None else self._tensor(self._mask)
 
     def to(self, device: Device, non_blocking: bool = False) -> Self:
         """This batch on another device, with its attributes."""
@@ -95,18 +98,23 @@ class Batch(dict[str, Any]):
         return twin
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        fields, attributes = _pytree.tree_map_only(Tensor, function, _parts(self))
+        def apply(leaf: Any) -> Any:
+            if isinstance(leaf, list):
+                return [map_leaves(apply, each) for each in leaf]
+            return function(leaf) if isinstance(leaf, Tensor) else leaf
+
+        fields, attributes = apply(_parts(self))
         return _assemble(fields, attributes, self.copy())
 
-    def _drawn_ids(self) -> np.ndarray:
+    def _drawn_ids(self) -> Any:
         if not hasattr(self, "_ids"):
             raise AttributeError("this batch was built from fields alone, so it has no ids or ages")
         return self._ids
 
-    def _ones(self, name: str, dtype: type) -> Tensor:
+    def _ones(self, name: str, dtype: torch.dtype) -> Tensor:
         if hasattr(self, "_ids"):
             shape = self._ids.shape if name == "mask" else len(self._ids)
-            return self._tensor(np.ones(shape, dtype))
+            return torch.ones(shape, dtype=dtype, device=self._device)
         if name in self._lost:
             warnings.warn(
                 f"this batch was rebuilt from its fields, so its {name} are lost and count as 1. "
@@ -115,15 +123,15 @@ class Batch(dict[str, Any]):
             )
         # Built by hand, to give an agent rows that came from no buffer.
         reward = self["reward"]
-        return torch.from_numpy(np.ones(len(reward), dtype)).to(reward.device)
+        return torch.ones(len(reward), dtype=dtype, device=reward.device)
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        tensor = torch.from_numpy(array)
-        return tensor if self._device.type == "cpu" else tensor.to(self._device)
+    def _tensor(self, values: Values) -> Tensor:
+        tensor = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+        return tensor if tensor.device == self._device else tensor.to(self._device)
 
 
 def drawn(
-    fields: Iterable[Any], ids: np.ndarray, newest_id: int | np.ndarray, device: torch.device
+    fields: Iterable[Any], ids: Values, newest_id: int | Values, device: torch.device
 ) -> Batch:
     batch = dict.__new__(Batch)
     batch.update(fields)
@@ -131,39 +139,57 @@ def drawn(
     return batch
 
 
-class Source:
-    """A buffer's or mixture's note of batches that are more than their fields.
+class _Tag:
+    """On each tensor of a batch: that batch's attributes."""
 
-    Through it, a `Batch` made of those fields finds its attributes, or says that it has lost them.
-    """
+    __slots__ = ("attributes",)
 
-    _all: ClassVar[weakref.WeakValueDictionary[int, "Source"]] = weakref.WeakValueDictionary()
-
-    def __init__(self) -> None:
-        self.fields: set[str] = set()
-        #: Whether the weights, steps and mask of the latest such batch were more than ones.
-        self.gives = (False, False, False)
-        self.latest: Callable[[], Batch | None] = lambda: None
+    def __init__(self, attributes: dict[str, Any]) -> None:
+        self.attributes = attributes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, ()
+        # A saved tensor must load without rbtorch, and under `weights_only`.
+        return OrderedDict, ()
 
-    def note(self, batch: Batch) -> None:
+
+class Tagger:
+    """Lets a `Batch` that is rebuilt from a drawn batch's tensors find its attributes.
+
+    One rebuilt from new tensors cannot. To warn of that, a tagger remembers which attributes its
+    buffer or mixture gives, but never their values.
+    """
+
+    _all: "weakref.WeakValueDictionary[int, Tagger]" = weakref.WeakValueDictionary()
+    _gives = (False, False, False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tagger, ()
+
+    def tag(self, batch: Batch) -> None:
         gives = batch._weights is not None, batch._steps is not None, batch._mask is not None
-        if True in gives:
-            self.latest = weakref.ref(batch)
-            if gives != self.gives:
-                self.fields, self.gives, self._all[id(self)] = set(batch), gives, self
+        if True not in gives:
+            return
+        tag = _Tag(vars(batch))
+        for field in batch.values():
+            if type(field) is Tensor:
+                field._rbtorch_tag = tag  # type: ignore[attr-defined]
+            else:
+                for _, leaf in leaves(field):
+                    leaf._rbtorch_tag = tag
+        if gives != self._gives:
+            self._fields, self._gives, self._all[id(self)] = set(batch), gives, self
 
     @classmethod
-    def living(cls) -> list["Source"]:
+    def attributes_of_batches_like(cls, batch: Batch) -> list[str]:
         # `valuerefs` is a copy, so other threads may add to the dictionary meanwhile.
-        return [source for reference in cls._all.valuerefs() if (source := reference())]
-
-
-def _share_a_tensor(one: Batch, other: Batch) -> bool:
-    tensors = {id(leaf) for _, leaf in leaves(other) if isinstance(leaf, Tensor)}
-    return any(id(leaf) in tensors for _, leaf in leaves(one))
+        return [
+            name
+            for each in filter(None, (reference() for reference in cls._all.valuerefs()))
+            # A rebuilt batch may have lost some fields and gained others.
+            if 2 * len(each._fields & batch.keys()) > min(len(each._fields), len(batch))
+            for name, is_given in zip(("weights", "steps", "mask"), each._gives, strict=True)
+            if is_given
+        ]
 
 
 def _parts(batch: Batch) -> list[dict[str, Any]]:
@@ -179,15 +205,22 @@ def _assemble(fields: dict[str, Any], attributes: dict[str, Any], into: Any = No
     return batch
 
 
-def _collate(batches: Sequence[Batch], *, collate_fn_map: Any = None) -> Batch:
-    return _assemble(*collate([*map(_parts, batches)], collate_fn_map=collate_fn_map))
+def _collate(batches: Sequence[Batch], **_: Any) -> Batch:
+    return _assemble(*default_collate([*map(_parts, batches)]))
 
 
-# Left alone, torch would give a stack of batches the attributes of the first.
-default_collate_fn_map[Batch] = _collate
-_pytree.register_pytree_node(
-    Batch,
-    lambda batch: (_parts(batch), None),
-    lambda parts, _: _assemble(*parts),
-    serialized_type_name="rbtorch.Batch",
-)
+# Torch has no public way to register a type. Without these, `default_collate` gives a stack of
+# batches the attributes of the first, and `tree_map` takes a batch for a leaf.
+with suppress(ImportError):
+    from torch.utils.data._utils.collate import default_collate_fn_map
+
+    default_collate_fn_map[Batch] = _collate
+with suppress(ImportError, TypeError):
+    from torch.utils._pytree import register_pytree_node
+
+    register_pytree_node(
+        Batch,
+        lambda batch: (_parts(batch), None),
+        lambda parts, _: _assemble(*parts),
+        serialized_type_name="rbtorch.Batch",
+    )

@@ -120,7 +120,7 @@ class TorchReplayBuffer(Ring):
             if ages is not None:
                 batch._weights = self.sampler.weights(self._fill, ages)
             if batch._weights is not None or self.n_step:
-                reader.source.note(batch)
+                reader.tagger.tag(batch)
             for listener in self.listeners:
                 listener.on_batch(ids)
             return batch
@@ -164,7 +164,7 @@ class TorchReplayBuffer(Ring):
                 )
             batch = reader.sequences(last, length, pad, burn_in, self._rng)
             batch._weights = self.sampler.weights(self._fill, self.written - 1 - last)
-            reader.source.note(batch)
+            reader.tagger.tag(batch)
             for listener in self.listeners:
                 listener.on_batch(last)
             return batch
@@ -178,7 +178,7 @@ class TorchReplayBuffer(Ring):
                     f"row {absent} is not stored: the ids are {fill.oldest} to {fill.written - 1}"
                 )
             batch = reader.rows(ids, None)
-            reader.source.note(batch)
+            reader.tagger.tag(batch)
             return batch
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:

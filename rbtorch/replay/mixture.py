@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import Path, leaves
-from rbtorch.replay.batch import Batch, Source, drawn
+from rbtorch.replay.batch import Batch, Tagger, drawn
 from rbtorch.replay.buffer import TorchReplayBuffer
 from rbtorch.replay.ids import ids_and_priorities
 from rbtorch.replay.storage.leaf import path_name
@@ -34,7 +34,7 @@ class Mixture:
         given = [number_in("a share", each, 0, sys.float_info.max) for each in shares.values()]
         if not any(given):
             raise ValueError("a mixture needs a buffer whose share is above 0")
-        self.buffers, self._source = tuple(shares), Source()
+        self.buffers, self._tagger = tuple(shares), Tagger()
         self.shares = tuple(each / sum(given) for each in given)
         self.device = self.buffers[0].device
         if len({each.device for each in self.buffers}) > 1:
@@ -109,7 +109,7 @@ class Mixture:
                 pairs = zip(given, ids, strict=True)
                 filled = [np.ones(len(rows)) if each is None else each for each, rows in pairs]
                 setattr(batch, name, np.concatenate(filled))
-        self._source.note(batch)
+        self._tagger.tag(batch)
         return batch
 
 

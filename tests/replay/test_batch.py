@@ -2,7 +2,9 @@
 
 import copy
 import gc
+import io
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -45,10 +47,21 @@ REBUILDS = {
 @pytest.mark.parametrize("rebuild", REBUILDS.values(), ids=REBUILDS)
 def test_attributes_survive(buffer, rebuild):
     batch = buffer.sample(16)
+    buffer.sample(16)
     twin = rebuild(batch)
     assert twin.weights.min() < 1 < twin.steps.max()
     for name in ATTRIBUTES:
         assert torch.equal(getattr(twin, name), getattr(batch, name))
+
+
+def test_a_tensor_that_carries_attributes_is_still_plain(buffer):
+    batch, file = buffer.sample(4), io.BytesIO()
+    torch.save(dict(batch), file)
+    file.seek(0)
+    assert torch.equal(torch.load(file, weights_only=True)["reward"], batch["reward"])
+    reward = weakref.ref(batch["reward"])
+    del batch
+    assert reward() is None
 
 
 def test_attributes_are_stacked_and_sliced_with_the_fields(buffer):

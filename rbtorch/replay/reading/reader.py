@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._trees import as_array
-from rbtorch.replay.batch import Batch, Source, drawn
+from rbtorch.replay.batch import Batch, Tagger, drawn
 from rbtorch.replay.devices import to_device
 from rbtorch.replay.hindsight import Hindsight, Relabeller
 from rbtorch.replay.reading.episodes import Episodes
@@ -27,7 +27,7 @@ class Reader:
         self.storage, self._windows, self._device = storage, windows, device
         self._moves = not storage.place.is_host or device.type != "cpu"
         self._relabeller: Relabeller | None = None
-        self.source = Source()
+        self.tagger = Tagger()
 
     @cached_property
     def episodes(self) -> Episodes:

@@ -7,10 +7,17 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+
+try:
+    from numba.core.base import BaseContext
+
+    _HAS_ADDRESSES = hasattr(BaseContext, "make_array")
+except ImportError:
+    _HAS_ADDRESSES = False
 
 CACHE_LINE = 64
 BYTE = np.dtype(np.uint8)
+_INT32 = ir.IntType(32)
 
 
 def bytes_of(array: np.ndarray) -> np.ndarray:
@@ -19,9 +26,10 @@ def bytes_of(array: np.ndarray) -> np.ndarray:
 
 
 def _compiled_as(definition: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Use the decorated function itself only when Numba is switched off."""
-    is_off = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
-    return lambda plain: plain if is_off else extending.intrinsic(definition)
+    """Use the decorated function itself only if Numba is off, or hides where arrays are."""
+    if _HAS_ADDRESSES and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return lambda plain: extending.intrinsic(definition)
+    return extending.register_jitable
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, position: int) -> Any:
@@ -33,7 +41,9 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, positio
 def _memcpy(typing: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         into, out_of = (_address(context, builder, signature, arguments, at) for at in (0, 2))
-        cgutils.raw_memcpy(builder, into, out_of, arguments[4], 1)
+        operands = [into, out_of, arguments[4]]
+        function = builder.module.declare_intrinsic("llvm.memcpy", [x.type for x in operands])
+        builder.call(function, [*operands, ir.IntType(1)(0)])
 
     return types.void(target, to, source, start, size), generate
 
@@ -41,33 +51,38 @@ def _memcpy(typing: Any, target: Any, to: Any, source: Any, start: Any, size: An
 def _memcmp(typing: Any, one: Any, at: Any, other: Any, start: Any, size: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = (_address(context, builder, signature, arguments, at) for at in (0, 2))
-        kind = ir.FunctionType(cgutils.int32_t, [left.type, right.type, cgutils.intp_t])
-        function = cgutils.get_or_insert_function(builder.module, kind, "memcmp")
+        kind = ir.FunctionType(_INT32, [left.type, right.type, arguments[4].type])
+        module = builder.module
+        function = module.globals.get("memcmp") or ir.Function(module, kind, "memcmp")
         order = builder.call(function, [left, right, arguments[4]])
-        return builder.icmp_signed("==", order, cgutils.int32_t(0))
+        return builder.icmp_signed("==", order, _INT32(0))
 
     return types.boolean(one, at, other, start, types.intp), generate
 
 
 def _prefetch(typing: Any, source: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, int32 = _address(context, builder, signature, arguments, 0), cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
+        address = _address(context, builder, signature, arguments, 0)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
         # For reading, into every level of the cache, as data.
-        builder.call(function, [address, int32(0), int32(3), int32(1)])
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
 
     return types.void(source, index), generate
 
 
 @_compiled_as(_memcpy)
 def copy_bytes(target: np.ndarray, to: int, source: Any, start: int, size: int) -> None:
-    target[to : to + size] = memoryview(source)[start : start + size]
+    for byte in range(size):
+        target[to + byte] = source[start + byte]
 
 
 @_compiled_as(_memcmp)
 def same_bytes(one: np.ndarray, at: int, other: np.ndarray, start: int, size: int) -> bool:
-    return np.array_equal(one[at : at + size], other[start : start + size])
+    byte = 0
+    while byte < size and one[at + byte] == other[start + byte]:
+        byte += 1
+    return byte == size
 
 
 @_compiled_as(_prefetch)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils import _pytree
 
 from rbtorch import samplers
 from rbtorch._checks import number_in, whole_number
@@ -49,13 +48,21 @@ def for_copying(
     state: dict[str, Any], sampler: samplers.Sampler, device: torch.device, place: Place
 ) -> dict[str, Any]:
     """A buffer's state, with what a copy keeps and a file does not."""
-    # Read now, since the buffer may change before the copy is made.
-    state = _pytree.tree_map_only(LazyArray, lambda array: array[:], state)
     return state | {
+        "rows": _in_memory(state["rows"]),
         "format_version": FORMAT_VERSION,
         "own_sampler": sampler.unbound() if state["sampler"]["arguments"] is None else None,
         "place": {"device": device, "storage_device": place.device, "memmap_dir": place.memmap_dir},
     }
+
+
+def _in_memory(node: Any) -> Any:
+    """Read lazy arrays now, since the buffer may change before the copy is made."""
+    if isinstance(node, dict):
+        return {key: _in_memory(each) for key, each in node.items()}
+    if isinstance(node, list):
+        return [*map(_in_memory, node)]
+    return node[:] if isinstance(node, LazyArray) else node
 
 
 def arguments_of_copy(state: dict[str, Any]) -> dict[str, Any]:
