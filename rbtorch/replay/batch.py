@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -159,7 +159,7 @@ class Tagger:
     buffer or mixture gives, but never their values.
     """
 
-    _all: "weakref.WeakValueDictionary[int, Tagger]" = weakref.WeakValueDictionary()
+    _all: ClassVar[weakref.WeakValueDictionary[int, "Tagger"]] = weakref.WeakValueDictionary()
     _gives = (False, False, False)
 
     def __reduce__(self) -> tuple[Any, ...]:
