@@ -1,7 +1,6 @@
 """Hindsight experience replay (Andrychowicz et al., 2017), done on reading."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -11,27 +10,34 @@ import numpy as np
 from rbtorch._casts import cast
 from rbtorch._checks import number_in
 from rbtorch._jit import kernel
-from rbtorch._trees import as_array, map_leaves
+from rbtorch._trees import map_leaves
+from rbtorch.replay.goal_functions import Batched, GoalFunction
 from rbtorch.replay.reading.episodes import Episodes, end_flags
 from rbtorch.replay.reading.positions import Positions
 from rbtorch.replay.storage.intrinsics import bytes_of, copy_bytes
 from rbtorch.replay.storage.schema import Schema
 
-_BATCHES_CHECKED = 3
+_BATCHES_CHECKED, _ROWS_CHECKED = 3, 64
+#: The relative rounding error of the dtypes in which it can move a goal across a threshold.
+_COARSE_ROUNDING = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
 STRATEGIES = ("future", "final", "episode")
-GoalFunction = Callable[[Any, Any, Any], Any]
 
 
 @dataclass(frozen=True)
 class Hindsight:
-    """Gives some of the sampled rows a goal that their episode did reach.
+    """Hindsight experience replay: gives sampled transitions a goal that their episode did reach.
+
+    The part of a stored reward that the real goal does not explain, such as the penalty for a
+    crash, is kept under the new goal. An environment's methods are called on a stand-in for it,
+    so relabelling does not change the environment.
 
     Args:
         compute_reward: `(achieved_goal, desired_goal, info)` to the reward, as a goal environment
-            has it. It is given a batch, or one row at a time if it cannot take a batch.
+            has it. It may take one transition or a batch; a batch is faster.
         strategy: The new goal is achieved at this step or a later one ("future"), at the
             episode's last stored step ("final"), or at any of its stored steps ("episode").
-        share: The chance that a row is relabelled; 0.8 is four new goals for each real one.
+        share: The probability that a transition is relabelled; 0.8 is four new goals for each
+            real one.
         compute_terminated: Like `compute_reward`, for whether reaching the goal ends the episode.
     """
 
@@ -54,7 +60,15 @@ class Hindsight:
 
     @classmethod
     def from_env(cls, env: Any, **options: Any) -> Self:
-        """With a goal environment's `compute_reward`, and `compute_terminated` if it has one."""
+        """Take `compute_reward`, and `compute_terminated` if there is one, from an environment.
+
+        Args:
+            env: A goal environment, or a synchronous vector of them.
+            **options: Any arguments of `Hindsight`.
+
+        Returns:
+            A `Hindsight` to give to a buffer.
+        """
         env = getattr(env, "envs", [env])[0]
         functions = {}
         for name in ("compute_reward", "compute_terminated"):
@@ -74,7 +88,12 @@ class Relabeller:
         self._achieved, self._desired, self._next_desired, self._reward = _goal_leaves(schema)
         self._endings = schema.under("terminated") + schema.under("done")
         self._positions = Positions(episodes)
-        self._checks_left = _BATCHES_CHECKED
+        self._checks_left, self._has_real_rewards = _BATCHES_CHECKED, True
+        self._reward_for = Batched(hindsight.compute_reward, schema.leaves[self._reward].shape)
+        self._ends_at = hindsight.compute_terminated and Batched(hindsight.compute_terminated, ())
+        rounding = [_COARSE_ROUNDING.get(leaf.dtype_name, 0) for leaf in schema.leaves]
+        self._goal_rounding = max(rounding[self._achieved], rounding[self._next_desired])
+        self._reward_rounding = max(rounding[self._reward], 1e-6)
         #: The leaves that depend on the goal.
         self.changing = [self._desired, self._next_desired, self._reward]
         self.changing += self._endings if hindsight.compute_terminated else []
@@ -111,7 +130,10 @@ class Relabeller:
             return values[leaf].reshape(rows.size, *leaves[leaf].shape)
 
         if self._checks_left:
-            self._check_rewards(ids, achieved, infos)
+            self._check_rewards()
+        old_goals, real_goals, stored = (
+            column(leaf)[places] for leaf in (self._desired, self._next_desired, self._reward)
+        )
 
         def put(leaf: int, new: np.ndarray) -> None:
             if new.dtype != values[leaf].dtype:
@@ -122,36 +144,75 @@ class Relabeller:
                     )
             _put_rows(bytes_of(values[leaf]), places, bytes_of(np.ascontiguousarray(new)))
 
-        if hindsight.compute_terminated:
-            reached = _apply(hindsight.compute_terminated, achieved, goals, infos, ()) != 0
+        if self._ends_at:
+            reached = self._ends_at(achieved, goals, infos) != 0
             for leaf in self._endings:
                 # An ending that the real goal does not explain, such as a fall, stands.
                 stands = column(leaf)[places].ravel() != 0
                 if len(ended := np.flatnonzero(stands)):
-                    real_goals = column(self._next_desired)[places[ended]]
-                    arguments = achieved[ended], real_goals, [infos[i] for i in ended]
-                    stands[ended] = _apply(hindsight.compute_terminated, *arguments, ()) == 0
+                    arguments = achieved[ended], real_goals[ended], [infos[i] for i in ended]
+                    stands[ended] = self._ends_at(*arguments) == 0
                 put(leaf, reached | stands)
             if steps is not None:
                 np.minimum.at(steps, chosen[run[reached]], step[reached] + 1)
         put(self._desired, goals)
         put(self._next_desired, goals)
-        shape = leaves[self._reward].shape
-        put(self._reward, _apply(hindsight.compute_reward, achieved, goals, infos, shape))
+        # One call serves the new goals and the real ones.
+        twice = np.concatenate([achieved, achieved]), np.concatenate([goals, real_goals])
+        rewards, explained = self._reward_for(*twice, infos * 2).reshape(2, *stored.shape)
+        if self._has_real_rewards and (stored != explained).any():
+            others = self._other_readings(achieved, real_goals, old_goals)
+            rewards = rewards + self._unexplained(stored, explained, others, infos)
+        put(self._reward, rewards)
 
-    def _check_rewards(self, ids: np.ndarray, achieved: np.ndarray, infos: list[Any]) -> None:
-        """For the real goals, `compute_reward` must give the rewards that were stored."""
+    def _other_readings(
+        self, achieved: np.ndarray, real_goals: np.ndarray, old_goals: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Other pairs of achieved and desired goals that a stored reward may have come from."""
+        pairs = [(achieved, old_goals)] if (old_goals != real_goals).any() else []
+        if self._goal_rounding:
+            first, second = achieved.astype(np.float32), real_goals.astype(np.float32)
+            error = self._goal_rounding * np.maximum(abs(first), abs(second))
+            pairs += [(first + way * error * np.sign(second - first), second) for way in (1, -1)]
+        return pairs
+
+    def _unexplained(
+        self,
+        stored: np.ndarray,
+        explained: np.ndarray,
+        others: list[tuple[np.ndarray, np.ndarray]],
+        infos: list[Any],
+    ) -> np.ndarray:
+        """Each stored reward less `explained`, or 0 if any reading of its goal gives it all."""
+        stored = stored.astype(np.float64)
+        readings = [explained, *(self._reward_for(*pair, infos) for pair in others)]
+        rests = np.array([stored - each.reshape(stored.shape) for each in readings])
+        return np.where((abs(rests) > self._reward_rounding * abs(stored)).all(0), rests[0], 0)
+
+    def _check_rewards(self) -> None:
+        """Warn if `compute_reward` gives few of the stored rewards for the real goals."""
         self._checks_left -= 1
-        stored, goals = (self._storage.numbers(leaf, ids) for leaf in (self._reward, self._desired))
-        computed = _apply(self.hindsight.compute_reward, achieved, goals, infos, stored.shape[1:])
-        # Rounding of the stored goals may move a few rows across a threshold.
-        if np.isclose(computed.ravel(), stored.ravel(), rtol=0.02, atol=1e-3).mean() < 0.5:
-            self._checks_left = 0
-            warnings.warn(
-                "compute_reward does not give the stored rewards for the real goals, so relabelled "
-                "rows are rewarded differently: does a wrapper change the reward?",
-                stacklevel=2,
-            )
+        fill = self._storage.fill
+        ids = np.unique(np.linspace(fill.oldest, fill.written - 1, _ROWS_CHECKED).astype(np.int64))
+        achieved, goals, stored = (
+            self._storage.numbers(leaf, ids)
+            for leaf in (self._achieved, self._next_desired, self._reward)
+        )
+        computed = self._reward_for(achieved, goals, self._infos(ids)).reshape(stored.shape)
+        if np.isclose(computed, stored, rtol=0.02, atol=1e-3).mean() >= 0.5:
+            return
+        self._checks_left = 0
+        self._has_real_rewards = len(np.unique(stored)) > 1 or len(np.unique(computed)) == 1
+        outcome = (
+            "The difference is kept under each new goal, which is right for a cost that does not "
+            "depend on the goal. If a wrapper scales the reward, compute_reward must do so too"
+            if self._has_real_rewards
+            else "The stored ones are all equal, so they are taken for placeholders and replaced"
+        )
+        warnings.warn(
+            f"compute_reward does not give the stored rewards for the real goals. {outcome}",
+            stacklevel=2,
+        )
 
     def _infos(self, ids: np.ndarray) -> list[Any]:
         """Each row's field "info" if there is one, or else an empty dict."""
@@ -182,37 +243,3 @@ def _goal_leaves(schema: Schema) -> list[int]:
     if len(shapes := {schema.leaves[by_path[path]].shape for path in goals}) > 1:
         raise ValueError(f"hindsight needs achieved and desired goals of one shape, not {shapes}")
     return [by_path[path] for path in [*goals, ("reward",)]]
-
-
-def _apply(
-    function: GoalFunction,
-    achieved: np.ndarray,
-    goals: np.ndarray,
-    infos: list[Any],
-    shape: tuple[int, ...],
-) -> np.ndarray:
-    """One result a row. Many environments' functions reduce a batch to one number, or refuse it."""
-    count = len(infos)
-    shapes = [(count,), (count, 1)] if shape in ((), (1,)) else [(count, *shape)]
-    # A function of one row that reduces its first axis gives this many numbers too.
-    if count not in achieved.shape[1:]:
-        try:
-            result = as_array(function(achieved, goals, infos))
-            if result.shape in shapes:
-                return result.reshape(shapes[0])
-        except (ValueError, TypeError, LookupError, AttributeError, AssertionError):
-            pass
-    try:
-        rows = zip(achieved, goals, infos, strict=True)
-        result = np.array([as_array(function(*row)) for row in rows])
-    except (ValueError, TypeError, LookupError):
-        if count not in achieved.shape[1:]:
-            raise
-        result = as_array(function(achieved, goals, infos))
-    if result.shape not in shapes or result.dtype.kind not in "biuf":
-        name = getattr(function, "__name__", function)
-        raise ValueError(
-            f"{name} must give numbers of shape {shapes[0]} for {count} goals, "
-            f"not {result.dtype} of shape {result.shape}"
-        )
-    return result.reshape(shapes[0])

@@ -2,11 +2,13 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 
 from rbtorch._trees import map_leaves
@@ -45,10 +47,17 @@ def _found(dataset: Any) -> Any:
             "fetch one with `minari download`, or set MINARI_DATASETS_PATH"
         )
     with _damage_named(dataset):
+        metadata = json.loads((folder / "metadata.json").read_bytes())
+        version = metadata["minari_version"]
+        is_supported = version in minari.supported_dataset_versions
+    if not is_supported:
+        raise ValueError(
+            f"the Minari dataset {dataset} was written by Minari {version}, which the installed "
+            f"Minari {minari.__version__} does not read: install a version that does"
+        )
+    with _damage_named(dataset):
         # Without them, Minari would run whatever code the file names as its environment.
-        if not {"observation_space", "action_space"} <= set(
-            json.loads((folder / "metadata.json").read_bytes())
-        ):
+        if not {"observation_space", "action_space"} <= set(metadata):
             raise ValueError("it does not record its spaces")
         return minari.MinariDataset(folder)
 
@@ -61,8 +70,13 @@ def episodes(
     own = {"obs": dataset.observation_space, "action": dataset.action_space}
     given = {"obs": observation_space, "action": action_space}
     wanted = {field: own[field] if given[field] is None else given[field] for field in own}
-    for field in own:
-        _check_spaces(own[field], wanted[field], field, name)
+    own = {field: _part_to_read(own[field], wanted[field], field, name) for field in own}
+    if getattr(dataset.storage, "jpeg_encoding", False) and _has_images(own["obs"]):
+        warnings.warn(
+            f"{name} stores its images as JPEG, so they differ from what the environment gave. "
+            "For exact images, record it with jpeg_encoding=False",
+            stacklevel=2,
+        )
     total, remaining, is_converted = 0, iter(dataset), wanted != own
     for number in range(len(dataset)):
         with _damage_named(f"{dataset.id}, in episode {number},"):
@@ -105,17 +119,40 @@ def _damage_named(name: Any) -> Iterator[None]:
         raise ValueError(f"the Minari dataset {name} is damaged: {cause}") from error
 
 
-def _check_spaces(own: Any, wanted: Any, field: str, name: str) -> None:
+def _part_to_read(own: Any, wanted: Any, field: str, name: str) -> Any:
+    """The dataset's own space, without the keys that `wanted` leaves out."""
     ours, theirs = children(own), children(wanted)
     if ours is None and not isinstance(own, _ARRAY_SPACES):
-        raise TypeError(f"{name} has {field!r} in {own}, and a buffer holds only numbers")
-    if ours is not None and theirs is not None and ours.keys() == theirs.keys():
-        for key in ours:
-            _check_spaces(ours[key], theirs[key], f"{field}/{key}", name)
-        return
-    if isinstance(own, spaces.Box):
-        fits = isinstance(wanted, spaces.Box) and own.shape == wanted.shape
-    else:
-        fits = own == wanted
-    if not fits:
+        raise TypeError(
+            f"{name} has {field!r} in {own}, and a buffer holds only numbers. "
+            "To leave out a key, give a space without it"
+        )
+    is_dict = isinstance(own, spaces.Dict)
+    if ours and theirs and (set(theirs) <= set(ours) if is_dict else set(theirs) == set(ours)):
+        parts = [
+            (key, _part_to_read(part, theirs[key], f"{field}/{key}", name))
+            for key, part in ours.items()
+            if key in theirs
+        ]
+        return spaces.Dict(parts) if is_dict else spaces.Tuple(part for _, part in parts)
+    if _form(own) != _form(wanted):
         raise ValueError(f"{name} does not fit: its {field!r} is in {own}, not in {wanted}")
+    return own
+
+
+def _form(space: Any) -> Any:
+    """What two spaces must share. A dtype is no part of it: Minari does not record a Discrete's."""
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        choices = space.n if isinstance(space, spaces.Discrete) else space.nvec
+        return choices.tolist(), space.start.tolist()
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return isinstance(space, spaces.Box), space.shape
+    return space
+
+
+def _has_images(space: Any) -> bool:
+    """Whether it has a part that Minari takes for an image."""
+    if (parts := children(space)) is not None:
+        return any(map(_has_images, parts.values()))
+    is_large = len(space.shape) in (2, 3) and min(space.shape[:2]) >= 32
+    return is_large and space == spaces.Box(0, 255, space.shape, np.uint8)

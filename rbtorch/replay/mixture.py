@@ -1,7 +1,7 @@
 """Batches drawn in fixed shares from several buffers."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,12 @@ IDS_PER_BUFFER = 2**48
 class Mixture:
     """Draws each batch from several buffers, as in `Mixture({online: 0.5, offline: 0.5})`.
 
-    Each buffer draws its part with its own sampler, and the parts follow each other in order.
+    Each buffer draws its part with its own sampler, and the parts follow each other in order. A
+    buffer that holds fewer transitions than its part gives them several times, so the shares hold.
     A mixture holds no state: add to the buffers, and save them, as you would without it.
+
+    Args:
+        shares: Each buffer, with its share of a batch. The shares are scaled to sum to 1.
     """
 
     def __init__(self, shares: Mapping[TorchReplayBuffer, float]) -> None:
@@ -31,12 +35,33 @@ class Mixture:
             not isinstance(each, TorchReplayBuffer) for each in shares
         ):
             raise TypeError(f"Mixture takes a dict from buffers to their shares, not {shares!r}")
-        given = [number_in("a share", each, 0, sys.float_info.max) for each in shares.values()]
+        self._buffers, self._tagger = tuple(shares), Tagger()
+        self.shares = shares.values()
+        self._check_alike()
+
+    @property
+    def buffers(self) -> tuple[TorchReplayBuffer, ...]:
+        return self._buffers
+
+    @property
+    def device(self) -> torch.device:
+        return self._buffers[0].device
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """One for each of `buffers`. They may be assigned at any time."""
+        return self._shares
+
+    @shares.setter
+    def shares(self, shares: Iterable[float]) -> None:
+        given = [number_in("a share", each, 0, sys.float_info.max) for each in shares]
+        if len(given) != len(self._buffers):
+            raise ValueError(f"{len(self._buffers)} buffers need as many shares, not {len(given)}")
         if not any(given):
             raise ValueError("a mixture needs a buffer whose share is above 0")
-        self.buffers, self._tagger = tuple(shares), Tagger()
-        self.shares = tuple(each / sum(given) for each in given)
-        self.device = self.buffers[0].device
+        self._shares = tuple(each / sum(given) for each in given)
+
+    def _check_alike(self) -> None:
         if len({each.device for each in self.buffers}) > 1:
             raise ValueError("the buffers of a mixture must have the same device")
         if len({each.n_step and each.gamma for each in self.buffers}) > 1:
@@ -96,11 +121,15 @@ class Mixture:
         for source in counts:
             if not len(self.buffers[source]):
                 raise ValueError(f"buffer {source} of the mixture is empty: add a row to it first")
-        parts = [draw(self.buffers[source], count) for source, count in counts.items()]
-        ids, newest = [], []
-        for source, part in zip(counts, parts, strict=True):
-            ids.append(part._ids + source * IDS_PER_BUFFER)
-            newest.append(np.full(part._ids.shape, part._newest_id + source * IDS_PER_BUFFER))
+        self._check_alike()  # A buffer's settings can be assigned.
+        parts, ids, newest = [], [], []
+        for source, missing in counts.items():
+            # Without replacement, one draw gives no more transitions than the buffer holds.
+            while missing > 0:
+                parts.append(part := draw(self.buffers[source], missing))
+                ids.append(part._ids + source * IDS_PER_BUFFER)
+                newest.append(np.full(part._ids.shape, part._newest_id + source * IDS_PER_BUFFER))
+                missing -= len(part._ids) or missing
         fields = _joined(parts, ()).items()
         batch = drawn(fields, np.concatenate(ids), np.concatenate(newest), self.device)
         for name in ("_weights", "_steps", "_mask"):

@@ -32,9 +32,11 @@ def fitted(
         own, found = children(bounded), {}
         for key, part in parts.items():
             name = f"{field}/{key}".lstrip("/")
-            if not isinstance(given, Mapping) or key not in given:
+            # In a .npz file, the positions of a tuple are text.
+            if not isinstance(given, Mapping) or not {key, str(key)} & given.keys():
                 raise ValueError(f"field {name!r} is missing")
-            found[key] = fitted(given[key], part, name, count, bounded=own[key] if own else bounded)
+            branch = given[key if key in given else str(key)]
+            found[key] = fitted(branch, part, name, count, bounded=own[key] if own else bounded)
         return found if isinstance(space, spaces.Dict) else tuple(found.values())
     array = np.asarray(values)
     if not space.shape and array.shape[1:] == (1,):

@@ -14,6 +14,7 @@ from rbtorch._state import chunks
 from rbtorch._trees import leaves
 from rbtorch.agents import Agent
 from rbtorch.replay import TorchReplayBuffer
+from rbtorch.replay.npz_data import read_transitions
 from rbtorch.replay.recorded import FLAG, REWARD, fitted
 from rbtorch.samplers import Uniform
 from rbtorch.training.config.build import buffer_options, instantiate
@@ -37,7 +38,9 @@ class OfflineData:
             "sampler": sampler if sampler.takes_priorities else Uniform(),
         }
         path = Path(self._name).expanduser()
-        if path.is_file() or path.suffix == ".safetensors":
+        if path.suffix.lower() == ".npz":
+            self.buffer = _from_npz(path, env, options)
+        elif path.is_file() or path.suffix == ".safetensors":
             self.buffer = _from_saved_buffer(path, env, options)
         else:
             self.buffer = TorchReplayBuffer.from_minari(self._name, **options, **env._asdict())
@@ -86,14 +89,21 @@ def _from_saved_buffer(path: Path, env: Spaces, options: dict[str, Any]) -> Torc
     envs = saved.filled_storage().links.envs(ids)
     for own in [ids] if envs is None else (ids[envs == env] for env in np.unique(envs)):
         for piece in _pieces(saved, own):
-            try:
-                buffer.extend(**_as_transitions(saved.stored_rows(piece)[0], env))
-            except ValueError as error:
-                raise ValueError(
-                    f"offline.data={path} does not fit this run: its {error}"
-                ) from None
+            buffer.extend(**_as_transitions(saved.stored_rows(piece)[0], env, path))
         buffer.truncate_episodes()
-    space = env.action_space
+    _warn_of_scaled_actions(buffer, env.action_space, path)
+    return buffer
+
+
+def _from_npz(path: Path, env: Spaces, options: dict[str, Any]) -> TorchReplayBuffer:
+    transitions = _as_transitions(read_transitions(path), env, path)
+    buffer = TorchReplayBuffer(len(transitions["reward"]), **options)
+    buffer.extend(**transitions)
+    _warn_of_scaled_actions(buffer, env.action_space, path)
+    return buffer
+
+
+def _warn_of_scaled_actions(buffer: TorchReplayBuffer, space: Any, path: Path) -> None:
     if isinstance(space, spaces.Box) and max(space.high.max(), -space.low.min()) > 1.01:
         some = np.linspace(0, len(buffer) - 1, 500).astype(np.int64)
         if np.abs(buffer.stored_rows(some)[0]["action"]).max() <= 1:
@@ -102,15 +112,21 @@ def _from_saved_buffer(path: Path, env: Spaces, options: dict[str, Any]) -> Torc
                 "If Stable-Baselines3 stored them, they are scaled, and do not suit this run",
                 stacklevel=2,
             )
-    return buffer
 
 
-def _as_transitions(rows: dict[str, Any], env: Spaces) -> dict[str, Any]:
-    if "terminated" not in rows and "done" in rows:
-        rows["terminated"] = np.where(rows.get("truncated", False), False, rows["done"])
+def _as_transitions(rows: dict[str, Any], env: Spaces, path: Path) -> dict[str, Any]:
     seen = env.observation_space
     fields = {"obs": seen, "action": env.action_space, "reward": REWARD, "next_obs": seen}
-    found = fitted(rows, spaces.Dict(fields | {"terminated": FLAG}, sort_keys=False), "")
-    fitted(found["action"], env.action_space, "action", bounded=True)
-    truncated = rows.get("truncated", np.zeros_like(found["terminated"]))
-    return found | {"truncated": fitted(truncated, FLAG, "truncated")}
+    try:
+        flags = {
+            name: fitted(rows[name], FLAG, name)
+            for name in ("terminated", "truncated", "done")
+            if name in rows
+        }
+        if "terminated" not in flags and "done" in flags:
+            flags["terminated"] = flags["done"] & ~flags.get("truncated", np.False_)
+        found = fitted(rows | flags, spaces.Dict([*fields.items(), ("terminated", FLAG)]), "")
+        fitted(found["action"], env.action_space, "action", bounded=True)
+    except ValueError as error:
+        raise ValueError(f"offline.data={path} does not fit this run: its {error}") from None
+    return found | {"truncated": flags.get("truncated", np.zeros_like(found["terminated"]))}

@@ -1,3 +1,5 @@
+import gc
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -105,7 +107,7 @@ def test_what_cannot_be_relabelled_is_refused():
     with pytest.raises(ValueError, match="'achieved_goal' and 'desired_goal'"):
         buffer.add(obs=0, next_obs=1, reward=0, terminated=False)
     buffer.extend(**walk(range(4)))
-    with pytest.raises(ValueError, match=r"must give numbers of shape \(3,\)"):
+    with pytest.raises(ValueError, match=r"must give numbers of shape \(\) for each goal"):
         buffer.sample(3)
     with pytest.raises(ValueError, match="has no compute_reward"):
         Hindsight.from_env(gym.make("CartPole-v1"))
@@ -113,3 +115,140 @@ def test_what_cannot_be_relabelled_is_refused():
         Hindsight(distance, strategy="random")
     with pytest.raises(TypeError, match="must be a Hindsight"):
         TorchReplayBuffer(4, hindsight=distance)
+
+
+def played(reward, steps=200, dtypes=None, **options):
+    """A buffer of one random walk in a plane, and its rewards' parts that no goal explains."""
+    rng = np.random.default_rng(0)
+    places = 20 + 3 * np.sin(rng.normal(0, 0.15, (steps + 1, 2)).cumsum(0))
+    goals = np.broadcast_to(places[50], (steps, 2))
+    costs = np.where(rng.random(steps) < 0.1, -5.0, 0) * options.pop("crashes", 0)
+    costs -= rng.random(steps) * options.pop("effort", 0)
+    rewards = [reward(places[i + 1].copy(), goals[i], {}) for i in range(steps)] + costs
+    hindsight = Hindsight(reward, share=1)
+    buffer = TorchReplayBuffer(steps, hindsight=hindsight, seed=0, dtypes=dtypes, **options)
+    obs, next_obs = ({"achieved_goal": x, "desired_goal": goals} for x in (places[:-1], places[1:]))
+    buffer.extend(obs=obs, next_obs=next_obs, reward=rewards, terminated=np.zeros(steps, bool))
+    return buffer, costs
+
+
+def row_by_row(reward, batch):
+    pairs = zip(batch["next_obs"]["achieved_goal"], batch["obs"]["desired_goal"], strict=True)
+    return np.array([reward(a.numpy().copy(), goal.numpy(), {}) for a, goal in pairs])
+
+
+def sparse(achieved, goal, info):
+    return (np.linalg.norm(achieved - goal, axis=-1) < 2) - 1.0
+
+
+@pytest.mark.parametrize("cost", [{"crashes": 1}, {"effort": 0.3}, {"effort": 0.001}])
+@pytest.mark.parametrize("reward", [sparse, distance])
+def test_the_part_of_a_reward_that_no_goal_explains_is_kept(reward, cost):
+    buffer, costs = played(reward, **cost)
+    batch = buffer.sample(200)
+    expected = row_by_row(reward, batch) + costs[batch.ids]
+    np.testing.assert_allclose(batch["reward"], expected, atol=2e-5)
+
+
+def test_it_is_kept_at_each_step_of_a_window():
+    (plain, _), (costly, costs) = (played(sparse, crashes=x, n_step=2, gamma=0.5) for x in (0, 1))
+    batch = costly.sample(200)
+    expected = (costs + 0.5 * np.append(costs[1:], 0))[batch.ids]
+    np.testing.assert_allclose(batch["reward"] - plain.sample(200)["reward"], expected)
+
+
+def test_rounding_a_goal_across_the_threshold_is_not_taken_for_a_penalty():
+    halves = {"obs": torch.bfloat16, "next_obs": torch.bfloat16}
+    buffer, _ = played(sparse, 3000, halves)
+    stored = buffer.get(range(3000))
+    rounded = (each.float().numpy() for each in stored["next_obs"].values())
+    assert (sparse(*rounded, {}) != stored["reward"].numpy()).any()
+    assert buffer.sample(3000)["reward"].unique().tolist() == [-1, 0]
+
+
+def in_place(achieved, goal, info):
+    achieved -= goal
+    return -np.abs(achieved).sum(axis=-1)
+
+
+@pytest.mark.parametrize(
+    "reward",
+    [
+        lambda a, g, _: np.where(np.abs(a - g).max() < 0.5, 1.0, -np.linalg.norm(a - g, axis=-1)),
+        lambda a, g, _: -np.linalg.norm(a - g, axis=-1) + 10 * np.all(a == g),
+        lambda a, g, _: -np.linalg.norm(a - g, axis=-1) / (1 + np.linalg.norm(g)),
+        in_place,
+    ],
+)
+def test_a_function_for_one_transition_gives_its_own_values(reward):
+    buffer, _ = played(reward)
+    for size in [1] * 4 + [8] * 40:
+        batch = buffer.sample(size)
+        np.testing.assert_allclose(batch["reward"], row_by_row(reward, batch), atol=1e-9)
+
+
+def test_a_function_for_batches_is_seldom_called_for_one_transition():
+    calls = []
+    buffer, _ = played(lambda *arguments: calls.append(1) or sparse(*arguments))
+    for _ in range(32):
+        buffer.sample(64)
+    calls.clear()
+    buffer.sample(64)
+    assert len(calls) <= 4
+
+
+class Maze(gym.Env):
+    """As Gymnasium-Robotics' AntMaze-v3, it draws a new goal when it is told of a success."""
+
+    def __init__(self):
+        self.goal, self.sites, self.config = 0.0, np.zeros(1), {"prize": 1}
+        self.simulator, self.np_random = [Simulator()], np.random.default_rng(0)
+
+    def compute_reward(self, achieved, goal, info):
+        return distance(achieved, goal, info) * self.config["prize"] * len(self.simulator)
+
+    def compute_terminated(self, achieved, goal, info):
+        if np.linalg.norm(achieved - goal) < 0.5:
+            self.move_goal()
+        return False
+
+    def move_goal(self):
+        self.sites[0] = self.goal = self.np_random.random()
+
+
+class Simulator:
+    closed = 0
+
+    def __del__(self):
+        Simulator.closed += 1
+
+
+class Relay(gym.Wrapper):
+    def compute_terminated(self, *arguments):
+        return self.unwrapped.compute_terminated(*arguments)
+
+
+class SubMaze(Maze):
+    def compute_terminated(self, *arguments):
+        return super().compute_terminated(*arguments)
+
+
+@pytest.mark.parametrize("make", [Maze, SubMaze, lambda: Relay(Maze())])
+def test_relabelling_reads_the_environment_as_it_is_and_leaves_it_so(make):
+    maze = (env := make()).unwrapped
+    buffer = TorchReplayBuffer(9, hindsight=Hindsight.from_env(env, strategy="final", share=1))
+    buffer.extend(**walk(range(9)))
+    gc.collect()
+    closed = Simulator.closed
+    for prize in (1, 3):
+        maze.config["prize"] = prize
+        assert buffer.sample(9)["reward"].min() == -8 * prize
+    assert (maze.goal, maze.sites[0], Simulator.closed) == (0, 0, closed)
+    assert maze.np_random.random() == np.random.default_rng(0).random()
+
+
+def test_an_info_that_was_not_stored_is_explained():
+    buffer = TorchReplayBuffer(4, hindsight=Hindsight.from_env(OneGoalAtATime(), share=1))
+    buffer.extend(**walk(range(4)))
+    with pytest.raises(ValueError, match=r"no key 'cost'.*info\.get\('cost', 0\)"):
+        buffer.sample(4)

@@ -109,6 +109,7 @@ def test_damaged_or_missing_files_are_refused(record):
         (json.dumps(whole | {"total_steps": 9}), "claims 9 steps but has 3"),
         (json.dumps(without_spaces), "does not record its spaces"),
         ("{", "is damaged"),
+        (json.dumps(whole | {"minari_version": "0.9.0"}), "was written by Minari 0.9.0, which"),
     ]:
         metadata.write_text(text)
         with pytest.raises(ValueError, match=message):
@@ -136,6 +137,41 @@ def test_a_dataset_that_does_not_fit_is_refused(record, options, message):
         TorchReplayBuffer.from_minari(record([episode(0, 3)]), **options)
 
 
+def test_only_the_keys_that_the_space_names_are_read(record):
+    steps = episode(0, 3)
+    steps["observations"] = {"mission": ["go"] * 4, "place": steps["observations"]}
+    dataset = record([steps], spaces.Dict(mission=spaces.Text(9), place=OBS))
+    with pytest.raises(TypeError, match=r"'obs/mission' in Text.*give a space without it"):
+        TorchReplayBuffer.from_minari(dataset)
+    buffer = TorchReplayBuffer.from_minari(dataset, observation_space=spaces.Dict(place=OBS))
+    assert buffer.get([2])["next_obs"].keys() == {"place"}
+    assert buffer.get([2])["next_obs"]["place"].tolist() == [[3, 3]]
+
+
+def test_choices_of_another_dtype_take_that_of_the_space(record):
+    steps = episode(0, 3) | {"actions": np.eye(3, 2, dtype=int)}
+    dataset = record([steps], action_space=spaces.MultiDiscrete([2, 2]))
+    space = spaces.MultiDiscrete([2, 2], np.int8)
+    actions = TorchReplayBuffer.from_minari(dataset, action_space=space).get([0])["action"]
+    assert (actions.tolist(), actions.dtype) == ([[1, 0]], torch.int8)
+
+
+def test_a_discrete_space_whose_dtype_minari_forgets(record):
+    space = spaces.Discrete(3, dtype=np.int32)
+    record([episode(0, 3)], action_space=space)
+    buffer = TorchReplayBuffer.from_minari("test/set-v0", action_space=space)
+    assert buffer.get(range(3))["action"].tolist() == [0, 1, 2]
+
+
+def test_lossy_images_get_a_warning(record):
+    images = np.random.default_rng(0).integers(0, 255, (4, 32, 32, 3), np.uint8)
+    space = spaces.Box(0, 255, (32, 32, 3), np.uint8)
+    dataset = record([episode(0, 3) | {"observations": images}], space)
+    with pytest.warns(UserWarning, match="jpeg_encoding=False"):
+        buffer = TorchReplayBuffer.from_minari(dataset)
+    assert (buffer.get(range(3))["obs"].numpy() != images[:3]).any()
+
+
 def holding(values, **options):
     buffer = TorchReplayBuffer(len(values), seed=0, **options)
     buffer.extend(x=values, done=np.arange(len(values)) % 3 == 2)
@@ -156,6 +192,14 @@ def test_each_batch_has_its_shares_in_the_first_buffers_dtype(shares, counts):
         == [0] * counts[0] + [1] * counts[1]
     )
     assert batch["x"].dtype == torch.float32
+
+
+def test_the_shares_hold_while_a_buffer_is_nearly_empty_and_can_be_assigned():
+    mixture = Mixture({holding(np.arange(5.0)): 0.5, holding(np.full(500, 9.0)): 0.5})
+    assert mixture.sample(250)["x"].unique(return_counts=True)[1].tolist() == [25] * 5 + [125]
+    mixture.shares = 3, 1
+    for batch in (mixture.sample(256), mixture.sample_sequences(256, 2, pad=True)):
+        assert (batch["x"].reshape(256, -1)[:, 0] == 9).sum() == 64
 
 
 def test_priorities_find_their_way_back():

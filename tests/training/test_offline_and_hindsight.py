@@ -90,6 +90,56 @@ def test_data_that_does_not_fit_is_refused_before_anything_is_written(lab, chang
     assert not Path("run").exists()
 
 
+def d4rl_arrays():
+    """Three episodes: one terminates, one runs out of time, and the recording cuts one short."""
+    steps = np.arange(9)
+    return {
+        "observations": np.repeat(steps[:, None] / 8, 4, 1),
+        "actions": steps % 2,
+        "rewards": 100.0 + steps,
+        "terminals": (steps == 2) * 1.0,
+        "timeouts": steps == 5,
+        "infos/qpos": np.zeros(3),
+    }
+
+
+@pytest.mark.parametrize("names", ["D4RL's", "ours", "no next observations"])
+def test_a_npz_file_trains(lab, names):
+    arrays = d4rl_arrays()
+    returns = {0: 150.5, 1: 152, 2: 102, 3: 155, 4: 104, 6: 159.5, 7: 107}
+    if names != "no next observations":
+        arrays["next_observations"] = arrays["observations"] + 1 / 8
+        returns |= {4: 156.5, 5: 105, 7: 161, 8: 108}
+    if names == "ours":
+        ours = ["obs", "action", "reward", "terminated", "truncated", "seed", "next_obs"]
+        arrays = dict(zip(ours, arrays.values(), strict=True))
+    np.savez("old.npz", **arrays)
+    settings = "offline.data=old.npz offline.share=1 buffer.n_step=2 agent.gamma=0.5"
+    found = {}
+    for batch in batches_of(lab, f"{CARTPOLE} {settings}", steps=30):
+        steps = (8 * batch["obs"][:, 0]).long().tolist()
+        found |= dict(zip(steps, batch["reward"].tolist(), strict=True))
+        assert batch["terminated"].tolist() == [step in (1, 2) for step in steps]
+    assert found == returns
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"rewards": np.ones(8)}, "one row for each transition, but obs has 9, action has 9, rew"),
+        ({"rewards": None}, "it has no 'reward' or 'rewards'"),
+        ({"obs": np.zeros((9, 4))}, "'obs' under two names"),
+        ({"observations": np.array([{}] * 9)}, "must hold numbers, not object"),
+        ({"actions": np.full(9, 2)}, "'action' has the value 2"),
+    ],
+)
+def test_a_npz_file_that_cannot_train_says_why(lab, changes, words):
+    arrays = d4rl_arrays() | changes
+    np.savez("old.npz", **{name: each for name, each in arrays.items() if each is not None})
+    with pytest.raises(ValueError, match=f"old.npz.*{words}"):
+        lab.train("run", f"{CARTPOLE} steps=30 offline.data=old.npz")
+
+
 def test_a_recorded_minari_dataset_trains_resumes_exactly_and_gives_advice(lab, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("datasets").resolve()))
     lab.train("teacher", f"{PENDULUM} steps=22")

@@ -1,20 +1,18 @@
 """Series that users hand over as arrays, or as NumPy files."""
 
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 
 from rbtorch._trees import as_array
 from rbtorch.diagnostics.probes import default_fields
+from rbtorch.replay.npz_data import NUMPY_DAMAGE
 
 _UNNAMED = "series"
 _CHECKED_AT_ONCE = 2**22
-_DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
 def read_arrays(path: Path, signal: str | None) -> dict[str, np.ndarray]:
@@ -26,14 +24,14 @@ def read_arrays(path: Path, signal: str | None) -> dict[str, np.ndarray]:
             names = _chosen(archive.files, signal)
             content = {name: _entry(archive, name) for name in names}
         return named_series(content, signal)
-    except _DAMAGE as error:
+    except NUMPY_DAMAGE as error:
         raise ValueError(f"cannot use {path}: {error}") from None
 
 
 def _read_npy(path: Path) -> np.ndarray:
     try:
         return np.lib.format.open_memmap(path, mode="r")
-    except _DAMAGE as error:
+    except NUMPY_DAMAGE as error:
         if "Python objects" in str(error):
             raise ValueError(_object_array(_UNNAMED)) from None
         raise ValueError(f"it is truncated or damaged ({error})") from None
