@@ -2,7 +2,7 @@ site_name: rbtorch
 site_description: A fast PyTorch replay buffer that tells you what a batch is really worth
 strict: true
 use_directory_urls: false  # so that site/index.html works without a server
-exclude_docs: site_pages.py
+exclude_docs: "*.py"
 hooks: [docs/site_pages.py]
 validation: {anchors: warn, omitted_files: warn}
 
@@ -60,6 +60,7 @@ nav:
       - paper.md
       - linear-agent.md
   - Reference:
+      - metrics.md
       - api.md
       - examples.md
       - formats.md

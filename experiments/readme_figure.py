@@ -12,11 +12,11 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rbtorch.report.metric_plots import metric_plot, worth_over_time
 from rbtorch.report.plots import REFERENCE, Plot, Style
 from rbtorch.report.reading import reading
 from rbtorch.report.run_reader import Run
 from rbtorch.report.training_plots import learning_curve
-from rbtorch.report.worth_plots import fresh_td_ratio, worth_over_time
 
 DEFAULT_OUTPUT = Path(__file__).parents[1] / "docs" / "figures" / "halfcheetah-run.png"
 STYLE = {
@@ -55,7 +55,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=DEFAULT_OUTPUT)
     args = parser.parse_args(argv)
     run = args.run
-    plots = [learning_curve(run), worth_over_time(run), fresh_td_ratio(run)]
+    plots = [learning_curve(run), worth_over_time(run), metric_plot(run, "replay/fresh_td_ratio")]
     if not all(plots):
         parser.error(f"{run.files.path} is not a run that ended with the monitor on")
 

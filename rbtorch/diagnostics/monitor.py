@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from rbtorch._checks import whole_number
+from rbtorch._metrics import logged
 from rbtorch._trees import as_array
 from rbtorch.diagnostics.advice.capacity import Evidence, advice_from
 from rbtorch.diagnostics.estimators.intervals import bounds, number
@@ -38,28 +39,6 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _KEPT_FROZEN = 256
 _ROWS_A_QUICK_LOOK, _ROWS_A_FULL_LOOK = 128, 512
-_BUFFER_METRICS = (
-    "fill",
-    "window",
-    "mean_age",
-    "age_in_updates",
-    "fresh_td_ratio",
-    "replay_ratio",
-    "reuse",
-    "never_sampled",
-)
-_PROBE_METRICS = (
-    "worth",
-    "data_noise",
-    "effective_batch_size",
-    "predicted_effective_batch_size",
-    "correlation_time",
-    "dominant_period",
-    "input_autocorrelation",
-    "batch_autocorrelation",
-)
-_GRADIENT_METRICS = ("worth", "sampling_noise", "data_noise", "noise_scale")
-_FROZEN_METRICS = ("td_effective_batch_size", "td_correlation_time", "gradient_correlation")
 
 
 def _locked(method: Method) -> Method:
@@ -112,18 +91,17 @@ class ReplayMonitor:
     @_locked
     def metrics(self) -> dict[str, float]:
         """Finite floats to log, under keys "replay/...". A figure not to be trusted is left out."""
-        metrics = {}
+        metrics: dict[str, float] = {}
         for name, stats in self.summary().items():
-            metrics[f"replay/{name}/ok"] = float(stats.status == "ok")
-            metrics |= _flat(f"replay/{name}", stats.to_dict(), _PROBE_METRICS)
-        metrics |= _flat("replay", self._buffer_figures(), _BUFFER_METRICS)
+            values = stats.to_dict() | {"ok": stats.status == "ok"}
+            metrics |= logged("replay/<probe>", values, name)
+        metrics |= logged("replay", self._buffer_figures())
         for name, signal in self._signals.items():
-            figures = signal.figures()
-            metrics |= _flat(f"replay/live/{name}", figures, tuple(figures))
+            metrics |= logged("replay/live/<signal>", signal.figures(), name)
         if self.has_frozen_figures:
-            metrics |= _flat("replay/frozen", self._frozen[-1], _FROZEN_METRICS)
+            metrics |= logged("replay/frozen", self._frozen[-1])
             latest = {key.removeprefix("gradient_"): each for key, each in self._frozen[-1].items()}
-            metrics = _flat("replay/gradient", latest, _GRADIENT_METRICS) | metrics
+            metrics = logged("replay/gradient", latest) | metrics
         return metrics
 
     def observe(self, name: str, values: Any) -> None:
@@ -286,14 +264,3 @@ class ReplayMonitor:
             "reuse": number(reuse.mean),
             "never_sampled": number(reuse.never_sampled),
         }
-
-
-def _flat(prefix: str, figures: dict[str, Any], names: tuple[str, ...]) -> dict[str, float]:
-    """Those of the named figures that exist, each with the ends of its interval if it has one."""
-    metrics = {}
-    for name in names:
-        if figures.get(name) is not None:
-            metrics[f"{prefix}/{name}"] = float(figures[name])
-        if interval := figures.get(f"{name}_interval"):
-            metrics[f"{prefix}/{name}_low"], metrics[f"{prefix}/{name}_high"] = interval
-    return metrics

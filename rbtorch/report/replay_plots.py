@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rbtorch.report.aggregate import Curve
-from rbtorch.report.plots import INPUT, MEASURED, PREDICTED, Plot, Series
+from rbtorch.report.plots import INPUT, MEASURED, PALETTE, PREDICTED, Plot, Series
 from rbtorch.report.wording import figure
 
 _KINDS = {
@@ -65,6 +65,20 @@ def draw_plots(buffer: dict[str, Any]) -> list[Plot]:
         note = f"Of the rows that left the buffer, {buffer['never_sampled']:.1%} were never drawn."
         add("Reuse", "times drawn", [Series("", _curve(uses))], note, buffer["reuse"])
     return plots
+
+
+def error_by_age(frozen: list[dict[str, Any]]) -> Plot | None:
+    entries = [each for each in frozen if each.get("td_by_age")]
+    if not entries:
+        return None
+    chosen = {each["rows"]: each["td_by_age"] for each in (entries[len(entries) // 2], entries[-1])}
+    series = [
+        Series(f"at step {rows:,}", _curve(points), style)
+        for (rows, points), style in zip(reversed(chosen.items()), PALETTE, strict=False)
+    ]
+    note = "The critic’s error on stored transitions, the newest on the left."
+    axes = "age in transitions", "mean |TD error|"
+    return Plot("TD error by age", *axes, series, note, y_includes=(0,))
 
 
 def live_plots(signals: dict[str, Any]) -> list[Plot]:

@@ -6,11 +6,21 @@ from typing import Any
 import yaml
 
 from rbtorch.report import replay_plots, training_plots
+from rbtorch.report.metric_plots import metric_plot, theory_check_over_time, worth_over_time
 from rbtorch.report.reading import estimates, reading
 from rbtorch.report.render import render
 from rbtorch.report.run_reader import Run
 from rbtorch.report.wording import counted, figure, interval, listed
-from rbtorch.report.worth_plots import worth_plots
+
+#: The metrics, under "replay/", that two of the sections plot.
+_WORTH_PLOTS = (
+    "gradient/data_noise",
+    "gradient/noise_scale",
+    "fresh_td_ratio",
+    "age_in_updates",
+    "window",
+)
+_SIGNAL_PLOTS = ("frozen/td_effective_batch_size", "frozen/gradient_correlation")
 
 
 def run_page(run: Run) -> str:
@@ -24,17 +34,21 @@ def run_page(run: Run) -> str:
         name=run.config.get("wandb", {}).get("name") or run.files.path.name,
         subject=_subject(run),
         reading=reading(run),
-        worth_plots=worth_plots(run),
+        worth_plots=[
+            worth_over_time(run),
+            *(metric_plot(run, f"replay/{name}") for name in _WORTH_PLOTS),
+            replay_plots.error_by_age(diagnostics.get("frozen", [])),
+        ],
         facts=_facts(run),
         learning=training_plots.learning_plots(run),
         probes=probes,
         reasons=_reasons(probes),
         correlations=[replay_plots.autocorrelation(*probe) for probe in probes.items()],
         spectra=[replay_plots.spectrum(*probe) for probe in probes.items()],
-        theory_check=training_plots.theory_check_over_time(run),
-        age=training_plots.age_over_time(run),
+        theory_check=theory_check_over_time(run),
+        age=metric_plot(run, "replay/mean_age"),
         draws=replay_plots.draw_plots(buffer) if buffer else [],
-        signals=training_plots.frozen_plots(run) + signals,
+        signals=[metric_plot(run, f"replay/{name}") for name in _SIGNAL_PLOTS] + signals,
         td_statuses=[entry["td_status"] for entry in diagnostics.get("frozen", [])],
         advice=advice,
         advice_table=_by_capacity(advice["table"]) if advice else {},

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from rbtorch._metrics import METRICS
 from rbtorch._run_files import RunFiles, read_json
 from rbtorch.report.aggregate import Curve
 
 #: The metrics that can serve as a learning curve, the best first, and what each is called.
 LEARNING_METRICS = {
-    "eval/average_reward": "exact average reward",
-    "eval/return": "evaluation return",
-    "train/episode_return": "training episode return",
-    "train/reward": "training reward per step",
+    name: METRICS[name].label.lower()
+    for name in ("eval/average_reward", "eval/return", "train/episode_return", "train/reward")
 }
 #: The metric behind each score that a summary can hold.
 _SCORES = {"average_reward": "eval/average_reward", "eval_return": "eval/return"}

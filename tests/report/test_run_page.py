@@ -10,9 +10,10 @@ from matplotlib.image import imread
 from experiments import readme_figure
 from rbtorch.diagnostics import advise
 from rbtorch.report import write_report
+from rbtorch.report.metric_plots import theory_check_over_time
 from rbtorch.report.replay_plots import autocorrelation, spectrum
 from rbtorch.report.run_reader import Run
-from rbtorch.report.training_plots import learning_curve, learning_plots, theory_check_over_time
+from rbtorch.report.training_plots import learning_curve, learning_plots
 
 MARKUP = '<script>alert("x")</script> $a_{$ {{ 7 * 7 }}'
 
@@ -35,11 +36,11 @@ def test_the_page_opens_with_what_a_batch_is_worth(page, finished_run):
 
 def test_the_page_has_every_plot_and_the_config(page):
     assert {
-        "What a batch was worth",
-        "Where the gradient’s noise came from",
-        "The gradient’s noise scale",
-        "Error on fresh rows against replayed ones",
-        "Error by age of row",
+        "Effective batch size",
+        "Data noise of the gradient",
+        "Gradient noise scale",
+        "Fresh TD ratio",
+        "TD error by age",
         "Age in updates",
         "Learning curve",
         "agent/td_error",
@@ -48,8 +49,8 @@ def test_the_page_has_every_plot_and_the_config(page):
         "Time differences",
         "Age",
         "Reuse",
-        "TD error at frozen parameters",
-        "Gradients at frozen parameters",
+        "Effective batch size of the TD error",
+        "Agreement of successive gradients",
         "Live td_error",
     } <= set(page.texts("h3"))
     assert "exact optimum, 2.7476" in page.texts("li")
