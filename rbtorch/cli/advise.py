@@ -61,10 +61,11 @@ def run(args: argparse.Namespace) -> int:
         extra = {"reading": reading(run)._asdict()} if run else {}
         print(json.dumps(advice.to_dict() | extra, allow_nan=False))
         return 0
-    if run:
+    # One answer: what the run itself measured, unless the question is about another setting.
+    is_about_the_run = run is not None and not (args.signal or args.batch_size)
+    if run and is_about_the_run:
         print_reading(run)
-    # A policy that is learning leaves no steady stream to advise on, and the reading needs none.
-    if not (run and run.worth) or advice.capacity or args.signal or args.batch_size:
+    if not (run and is_about_the_run and run.worth):
         _print_advice(advice)
     return 0
 
@@ -72,15 +73,21 @@ def run(args: argparse.Namespace) -> int:
 def _print_advice(advice: "Advice") -> None:
     from rich.console import Console
 
+    from rbtorch.diagnostics.advice.capacity import oscillates
+
     console = Console(markup=False, highlight=False, emoji=False)
     if advice.correlation_time_interval and advice.capacity_interval:
         low, high = advice.correlation_time_interval
-        console.print(
-            f"Correlation time of {advice.signal}: {advice.correlation_time:,.1f} steps "
-            f"(95% interval {low:,.1f} to {high:,.1f}), from {advice.steps:,} rows"
-        )
-        if advice.dominant_period:
-            console.print(f"Strongest cycle: {advice.dominant_period:,.1f} steps")
+        period, rows = advice.dominant_period, f"{advice.steps:,} rows"
+        if oscillates(advice.correlation_time, period):
+            console.print(f"Period of {advice.signal}: {period:,.1f} steps, from {rows}")
+        else:
+            console.print(
+                f"Correlation time of {advice.signal}: {advice.correlation_time:,.1f} steps "
+                f"(95% interval {low:,.1f} to {high:,.1f}), from {rows}"
+            )
+            if period:
+                console.print(f"Strongest cycle: {period:,.1f} steps")
         low, high = advice.capacity_interval
         console.print(f"Advised capacity: {advice.capacity:,} (95% interval {low:,} to {high:,})\n")
         console.print(_table(advice), "")
@@ -89,8 +96,11 @@ def _print_advice(advice: "Advice") -> None:
         if name == advice.signal:
             continue
         if other["status"] == "ok":
-            time, capacity = other["correlation_time"], other["capacity"]
-            console.print(f"  {name}: correlation time {time:,.1f}, capacity {capacity:,}")
+            time, period = other["correlation_time"], other["dominant_period"]
+            found = f"correlation time {time:,.1f}"
+            if oscillates(time, period):
+                found = f"oscillates with a period of {period:,.1f}"
+            console.print(f"  {name}: {found}, capacity {other['capacity']:,}")
         else:
             console.print(f"  {name}: {other['status'].replace('_', ' ')}")
 

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from rbtorch import samplers
-from rbtorch.diagnostics.estimators.lag_grid import LAGS, to_dense
+from rbtorch.diagnostics.estimators.autocorrelation import MIN_CORRELATION_TIMES, Correlation
+from rbtorch.diagnostics.estimators.lag_grid import AREA, LAGS, to_dense
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
 from rbtorch.theory.covariance import variance_weights
 
@@ -17,6 +18,8 @@ TARGET_SHARE = 0.9
 _TABLE_CAPACITIES = (100, 1_000, 10_000, 100_000, 1_000_000)
 _OBSERVATIONS = re.compile(r"(obs|observations?|states?)($|[^a-z])", re.IGNORECASE)
 _LARGEST_CAPACITY = 1e12
+#: An oscillating signal needs this many rows for each step of its memory, up to a limit.
+_ROWS_PER_STEP_OF_MEMORY, _ROWS_FOR_ANY_FAST_CYCLE = 300, 3000
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Evidence:
     @classmethod
     def of(cls, stream: SteadyPart) -> Self:
         correlation, rows = stream.correlation, stream.window.count
+        if correlation is not None and (reason := _too_short_for_swings(correlation, stream)):
+            return cls("too_short", reason, rows)
         if stream.status != "ok" or correlation is None:
             return cls(stream.status, stream.reason, rows)
         period = correlation.dominant_period()
@@ -64,6 +69,38 @@ class Evidence:
         return to_dense(np.pad(np.array(self.values, float), (0, len(LAGS) - len(self.values))))
 
 
+def _too_short_for_swings(correlation: Correlation, stream: SteadyPart) -> str:
+    """Why a signal that swings to and fro cannot be judged yet; empty if it can.
+
+    Its positive and negative correlations cancel. So in a short stream the correlation time looks
+    short enough to trust, while a slower part, such as a pendulum's energy, hides under the swings.
+    """
+    # Nothing cancels in the squares. Under an exponential decay they sum to half the time.
+    memory, rows = float(AREA @ correlation.values**2), correlation.rows
+    period = correlation.dominant_period()
+    needed = _ROWS_PER_STEP_OF_MEMORY * (memory - 1)
+    if math.isfinite(period):
+        needed = min(needed, max(MIN_CORRELATION_TIMES * period, _ROWS_FOR_ANY_FAST_CYCLE))
+    if stream.status == "drifting":  # A trend stays correlated, where a swing turns round.
+        is_brief = stream.window.series.end < _ROWS_FOR_ANY_FAST_CYCLE
+        swings = is_brief and correlation.raw[rows / 4 > LAGS].min() < 0
+    else:
+        swings = correlation.time.value < 1.5 * memory
+    if not (swings and rows < needed):
+        return ""
+    cycle = f"oscillates with a period of about {_rounded(period)} steps"
+    return (
+        f"{rows:,} rows are too short a stream to tell how long its correlation lasts: the signal "
+        f"{cycle if math.isfinite(period) else 'swings slowly'}, which can hide a longer "
+        f"correlation. That takes about {round(max(needed, 2 * rows), -2):,.0f} rows or more."
+    )
+
+
+def oscillates(time: float | None, period: float | None) -> bool:
+    """Whether a cycle cancels so much of the correlation that its time would mislead."""
+    return time is not None and period is not None and time < max(1, period / 4)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Advice:
     """How the variance of a batch mean depends on capacity and sampler, for one signal.
@@ -91,7 +128,7 @@ class Advice:
     effective_batch_size: float | None = None
     #: Entries of capacity, sampler, effective_batch_size and mean_age.
     table: list[dict[str, Any]] = field(default_factory=list)
-    #: The status, correlation time and capacity of every signal of the source.
+    #: The status, correlation time, dominant period and capacity of every signal of the source.
     signals: dict[str, dict[str, Any]]
 
     @property
@@ -105,9 +142,15 @@ class Advice:
         )
         if self.batch_size == 1:
             worth = "A batch of one row is worth one sample at any capacity."
+        found = f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps."
+        if self.dominant_period and oscillates(self.correlation_time, self.dominant_period):
+            found = (
+                f"The signal {self.signal} oscillates with a period of about "
+                f"{_rounded(self.dominant_period)} steps. Its swings cancel in a long average, so "
+                "it has a short correlation time however alike neighbouring steps are."
+            )
         return (
-            f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps. "
-            f"{worth} "
+            f"{found} {worth} "
             "That is a fact about the variance of a batch mean. It promises no better learning: "
             "an agent may do best with a much larger or a much smaller buffer, so try several. "
             f"{self.reason}"
@@ -160,6 +203,7 @@ def advice_from(
             name: {
                 "status": each.status,
                 "correlation_time": each.time,
+                "dominant_period": each.dominant_period,
                 "capacity": found[name][0] if name in found else None,
             }
             for name, each in evidence.items()

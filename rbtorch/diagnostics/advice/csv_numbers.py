@@ -11,6 +11,8 @@ _NUMBER = re.compile(rf"[+-]?(\d+([.,]\d*)?|[.,]\d+|{_GROUPED})(e[+-]?\d+)?%?|tr
 _VECTOR = re.compile(r"(array|tensor)?\(?\[+(.*?)\]+(, *dtype=[\w.]+)?\)?", re.DOTALL)
 #: Accountants write -1 as (1) or 1-.
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|<na>|null|none)|#.*[!?]|#n/a|[-?.]*", re.I)
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*,\d+(e[+-]?\d+)?%?", re.I)
 _FLAGS = {"true": "1", "false": "0"}
 
 
@@ -21,16 +23,29 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
-def numbers(cells: list[str], name: str, lines: list[int]) -> np.ndarray | None:
-    """[rows] or [rows, components]; None for a column that is mostly not numbers."""
+def is_missing(cell: str) -> bool:
+    """Whether it is empty, or says that a number is lacking."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def has_decimal_comma(cell: str) -> bool:
+    return "," in cell and bool(_DECIMAL_COMMA.fullmatch(cell)) and not _may_be_thousands(cell)
+
+
+def numbers(cells: list[str], name: str, lines: list[int], has_commas: bool) -> np.ndarray | None:
+    """[rows] or [rows, components]; None for a column of text.
+
+    `has_commas` tells that the file has decimal commas somewhere, so that a point may group digits.
+    """
     try:
         values = np.array(cells, float)
-        if not any(map(_may_be_thousands, cells)) or _is_scaled_alike(cells):
-            return _finite(values, cells, name, lines)
     except ValueError:
         pass
+    else:
+        _check_marks(cells, cells, name, lines, has_commas)
+        return _finite(values, cells, name, lines)
     is_known = [is_number(cell) for cell in cells]
-    if 2 * sum(is_known) <= len(cells):
+    if 2 * sum(is_known) <= len(cells) - sum(map(is_missing, cells)):
         return None
     if not all(is_known):
         raise _not_a_number(is_known.index(False), cells, name, lines)
@@ -40,12 +55,7 @@ def numbers(cells: list[str], name: str, lines: list[int]) -> np.ndarray | None:
     readings = [each for mark in ".," if (each := _read(plain, _with_decimal(mark))) is not None]
     if not readings:
         raise ValueError(f"column {name!r} mixes decimal points and decimal commas")
-    if len(readings) > 1 and not _is_scaled_alike(plain):
-        row = next(index for index, cell in enumerate(plain) if _may_be_thousands(cell))
-        raise ValueError(
-            f"line {lines[row]} has {cells[row]!r} in column {name!r}, which may be a fraction or "
-            "thousands: save it without thousands separators"
-        )
+    _check_marks(plain, cells, name, lines, has_commas)
     return _finite(readings[0], cells, name, lines)
 
 
@@ -59,10 +69,21 @@ def _may_be_thousands(cell: str) -> bool:
     return cell[-4:-3] in (".", ",") and bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell))
 
 
-def _is_scaled_alike(cells: list[str]) -> bool:
-    """Whether the marks surely open fractions, or else taking them so changes no correlation."""
-    marked = [cell for cell in cells if "." in cell or "," in cell]
-    return len(marked) in (0, len(cells)) or not all(map(_may_be_thousands, marked))
+def _check_marks(
+    plain: list[str], cells: list[str], name: str, lines: list[int], has_commas: bool
+) -> None:
+    """Refuse a number such as 1.037, unless its column shows what the mark means."""
+    for mark, other in (".,", ",."):
+        rows = [row for row, cell in enumerate(plain) if mark in cell]
+        if not rows or not all(_may_be_thousands(plain[row]) for row in rows):
+            continue
+        # If every number has the mark, both readings have the same correlation.
+        if len(rows) == len(plain) and not (has_commas and other == ","):
+            continue
+        raise ValueError(
+            f"line {lines[rows[0]]} has {cells[rows[0]]!r} in column {name!r}, which may be a "
+            "fraction or thousands: save it with one decimal mark and no thousands separators"
+        )
 
 
 def _with_decimal(mark: str) -> Callable[[str], float]:
@@ -116,5 +137,5 @@ def _not_a_number(row: int, cells: list[str], name: str, lines: list[int]) -> Va
     found = repr(cells[row][:40]) if cells[row] else "nothing"
     return ValueError(
         f"line {lines[row]} has {found} in column {name!r}, but a series needs a finite number at "
-        "every step"
+        "every step: mend it, or name another column as the signal"
     )

@@ -102,7 +102,7 @@ def test_a_saved_buffer_keeps_its_environments_apart(tmp_path):
     assert advice.signals["reward"]["status"] == "constant"
 
 
-def test_a_run_folder_gives_the_advice_that_the_run_stored(tmp_path):
+def test_a_run_folder_gives_the_advice_that_the_run_stored(tmp_path, capsys):
     settings = "steps=20000 batch_size=16 agent.freeze_actor=true wandb.mode=disabled report=false"
     train(load_config(settings.split()), folder=tmp_path)
     path = tmp_path / "diagnostics.json"
@@ -111,6 +111,10 @@ def test_a_run_folder_gives_the_advice_that_the_run_stored(tmp_path):
     assert (advice.status, advice.batch_size) == ("ok", 16)
     assert advice.to_dict() == stored["advice"]
     assert advise(tmp_path, batch_size=160).capacity == approx(10 * advice.capacity, rel=0.15)
+
+    capsys.readouterr()
+    assert "Advised capacity" not in command(capsys, tmp_path)[1]
+    assert command(capsys, tmp_path, "--batch-size=16")[1].startswith("Correlation time")
 
     stored["probes"]["obs"]["correlation"]["values"] = []
     path.write_text(json.dumps(stored))
@@ -134,6 +138,22 @@ def test_data_that_cannot_tell_says_so(values, status, words, tmp_path, capsys):
     assert (advice["status"], advice["capacity"], advice["table"]) == (status, None, [])
     assert advice["correlation_time"] is None
     assert words in command(capsys, tmp_path / "series.npy")[1]
+
+
+@pytest.mark.parametrize("steps", [300, 400, 500, 1000])
+def test_a_few_swings_of_a_pendulum_are_too_short(pendulum_observations, steps):
+    for start in range(0, 8000, 1000):
+        assert advise(pendulum_observations[start : start + steps]).status == "too_short"
+
+
+def test_an_oscillation_is_given_by_its_period(tmp_path, capsys):
+    swing = np.sin(2 * np.pi * np.arange(20_000) / 32) + 0.02 * ar1(0, 20_000, 0.0)
+    np.savez(tmp_path / "data.npz", angle=swing, other=swing)
+    out = command(capsys, tmp_path / "data.npz")[1]
+    assert "angle oscillates with a period of about 32 steps" in out
+    assert "other: oscillates with a period of 32.0" in out
+    assert "0.0 steps" not in out
+    assert "oscillates with a period of about 32 steps" in advise(swing[:2000]).message
 
 
 @pytest.mark.parametrize("save", [np.save, np.savez])

@@ -24,12 +24,16 @@ FILES = {
     "decimal commas": f"sep=;\n{EUROPEAN}".replace("-1200", "−1.200").encode(),
     "a title and a total": f"Réplay,\n\n{PLAIN}\nTotal,3\n".encode("cp1252"),
     "units": PLAIN.replace("obs_1\n", "obs_1\n(m),m/s\n").encode(),
+    "no units": PLAIN.replace("obs_1\n", "obs_1\n-,-\n").encode(),
     "numpy.savetxt": f"# {PLAIN}".replace(",", " ").encode(),
     "SB3's monitor": f'#{{"t_start": 1.5, "env_id": "x"}}\n{PLAIN}'.encode(),
     "dates": with_column("day", "01.02.2024").encode(),
     "text": with_column("note", '"a, b"').encode(),
     "arrays in cells": ("obs\n" + "".join(f"{row}\n" for row in OBS)).encode(),
     "lists in cells": ("obs\n" + "".join(f'"{row.tolist()}"\n' for row in OBS)).encode(),
+    "doubled carriage returns": PLAIN.replace("\n", "\r\r\n").encode(),
+    "many comments": ("# a note\n#\n" * 99 + PLAIN + "# the end\n").encode(),
+    "blank edges": f",\n\n{PLAIN},\n,\n\n".replace("obs_1\n", "obs_1\n\n").encode(),
     "stray delimiters": PLAIN.replace("\n", ",\n").encode(),
 }
 
@@ -56,6 +60,20 @@ def test_one_column_with_decimal_commas_is_not_two(tmp_path, header):
         ("x\nNaN\n1\n2\n3\n", "line 2 has 'NaN'"),
         (PLAIN.replace("3.0", "3,0"), "line 3 has 3 cells"),
         ("a;b\n1;900\n2;1,200\n3;950\n", "line 3 has '1,200'.*fraction or thousands"),
+        ("x\n" + "1\n2\n\n" * 9, "line 4 is empty"),
+        ("x\n" + '1\n""\n' * 9, "line 3 is empty"),
+        ("x,y\n" + "1,2\n3,4\n,\n" * 9, "line 4 is empty"),
+        (PLAIN + "nan,nan\n" * 50, "line 6 has 'nan'"),
+        (PLAIN + "nan,nan\n", "line 6 has 'nan'"),
+        (PLAIN + "#NAME?,#NAME?\n", "line 6 has '#NAME"),
+        (PLAIN + ",\n" * 50, "line 6 starts 50 lines without data"),
+        (PLAIN + "lost,lost\n" * 50, "line 6 starts 50 lines without data"),
+        ("t,x,y\n0,,\n1,,\n" + "2,1,3\n" * 5, "line 2 has nothing in column 'x'"),
+        ("t,x,y\n" + "0,,\n" * 9 + "2,1,3\n" * 2, "line 2 has nothing in column 'x'"),
+        ("day,x\n2024-01-01,\n" + "2024-01-02,1\n" * 5, "line 2 has nothing in column 'x'"),
+        ("x\n0,5\n1.037\n2,25\n", "line 3 has '1.037'"),
+        ("x;y\n1,500;0\n1.037;0\n2,250;0\n", "line 3 has '1.037'"),
+        ("x;y\n0,5;1.037\n2,25;1.038\n", "line 2 has '1.037'"),
         ("a,b\n", "no rows of numbers"),
     ],
 )
@@ -63,6 +81,12 @@ def test_a_gap_or_a_doubtful_number_is_named(tmp_path, text, words):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=f"a.csv.*{words}"):
         advise(tmp_path / "a.csv")
+
+
+def test_a_stray_empty_line_is_named_and_passed_over(tmp_path):
+    (tmp_path / "a.csv").write_text(PLAIN.replace("3.0\n", "3.0\n\n"))
+    with pytest.warns(UserWarning, match="line 4 is empty"):
+        assert read_csv(tmp_path / "a.csv", None)["obs"].tolist() == OBS.tolist()
 
 
 def test_the_advice_is_that_of_the_array(tmp_path):
