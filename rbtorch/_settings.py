@@ -43,6 +43,7 @@ LATER_KEYS: dict[str, Any] = {
     "env.vector": "copies",
     "init_from": None,
     "offline.data": None,
+    "sampler.half_life_share": None,
 }
 #: Keys that count only while another is set.
 _NEEDS = {"buffer.hindsight_share": "buffer.hindsight", "offline.share": "offline.data"}

@@ -3,6 +3,7 @@
 from rbtorch.samplers.adaptive import Adaptive
 from rbtorch.samplers.base import Fill, Sampler
 from rbtorch.samplers.combined import Combined
+from rbtorch.samplers.lap import LAP
 from rbtorch.samplers.prioritized import Prioritized
 from rbtorch.samplers.recency import Recency
 from rbtorch.samplers.reshuffle import Reshuffle
@@ -10,6 +11,7 @@ from rbtorch.samplers.stratified import Stratified
 from rbtorch.samplers.uniform import Uniform
 
 __all__ = [
+    "LAP",
     "Adaptive",
     "Combined",
     "Fill",

@@ -43,6 +43,8 @@ class Sampler(ABC):
     independent_batches: bool = True
     #: True if `buffer.update_priorities` should hand priorities to `update`.
     takes_priorities: bool = False
+    #: True if its draws are meant for a Huber loss, which SB3's prioritized classes then use.
+    needs_huber_loss: bool = False
     #: True if `before_draw` calls its `td_error`, so that the agent must have one.
     needs_td_error: bool = False
     #: How many priorities came too late, for transitions that had been overwritten.

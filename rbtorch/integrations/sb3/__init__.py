@@ -7,5 +7,6 @@ except ImportError as error:
 
 from rbtorch.integrations.sb3.buffer import ReplayBuffer
 from rbtorch.integrations.sb3.callback import MonitorCallback
+from rbtorch.integrations.sb3.prioritized import PrioritizedDQN, PrioritizedSAC, PrioritizedTD3
 
-__all__ = ["MonitorCallback", "ReplayBuffer"]
+__all__ = ["MonitorCallback", "PrioritizedDQN", "PrioritizedSAC", "PrioritizedTD3", "ReplayBuffer"]

@@ -14,6 +14,7 @@ from gymnasium import spaces
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from rbtorch._casts import in_space
+from rbtorch.samplers import Sampler
 
 # Room for a subclass or a wrapper on either side of the call.
 _MOST_FRAMES = 6
@@ -67,7 +68,17 @@ def misfit(buffer: Any, algorithm: OffPolicyAlgorithm) -> str | None:
     for name, ours, theirs in _differing_spaces(buffer, algorithm):
         if _shapes(ours) != _shapes(theirs):
             return f"the replay buffer was made for the {name} {ours}, but the model has {theirs}"
-    return None
+    return stale_priorities(buffer.buffer.sampler, algorithm)
+
+
+def stale_priorities(sampler: Sampler, algorithm: OffPolicyAlgorithm | None) -> str | None:
+    """Why the algorithm cannot use this sampler, if it cannot."""
+    if sampler.ignores_data or getattr(algorithm, "updates_priorities", False):
+        return None
+    return (
+        f"SB3 never updates priorities, so it cannot use {sampler!r}: train with PrioritizedDQN, "
+        "PrioritizedSAC or PrioritizedTD3 from rbtorch.integrations.sb3"
+    )
 
 
 def warn_of_differences(buffer: Any, algorithm: OffPolicyAlgorithm) -> None:

@@ -24,6 +24,7 @@ from rbtorch.integrations.sb3.algorithm import (
     calling_algorithm,
     check_final_observations,
     misfit,
+    stale_priorities,
     warn_of_differences,
 )
 from rbtorch.integrations.sb3.arrays import Arrays
@@ -38,7 +39,8 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
     """For `replay_buffer_class=`. Pass the keyword arguments in `replay_buffer_kwargs`.
 
     Args:
-        sampler: Any sampler that needs no priorities; `samplers.Uniform()` by default.
+        sampler: `samplers.Uniform()` by default. One that takes priorities needs `PrioritizedDQN`,
+            `PrioritizedSAC` or `PrioritizedTD3`.
         n_steps: The length of n-step returns. SB3 does not pass on its own `n_steps`.
         gamma: Their discount, which must be given with `n_steps` and equal the algorithm's.
         seed: By default it follows from the algorithm's seed.
@@ -50,6 +52,8 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
     # What saved models and buffers name, so that this file is free to move.
     __module__ = "rbtorch.integrations.sb3"
     _stretch: Stretch | None = None
+    #: With priorities, the ids and weights of what `sample` last gave are found here.
+    latest_batch: Batch | None = None
 
     def __init__(
         self,
@@ -71,8 +75,9 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         monitor: bool = True,
         probes: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(sampler, Sampler) and not sampler.ignores_data:
-            raise ValueError(f"SB3 never updates priorities, so it cannot use {sampler!r}")
+        algorithm = calling_algorithm("_setup_model")
+        if isinstance(sampler, Sampler) and (problem := stale_priorities(sampler, algorithm)):
+            raise ValueError(problem)
         if optimize_memory_usage:
             raise ValueError(
                 'use replay_buffer_kwargs={"deduplicate": True} in place of optimize_memory_usage'
@@ -85,8 +90,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         )
         self.optimize_memory_usage = False
         self.handle_timeout_termination = handle_timeout_termination
-        scaled = calling_algorithm("_setup_model") is not None
-        self._stored_actions = _stored_actions(action_space, scaled=scaled)
+        self._stored_actions = _stored_actions(action_space, scaled=algorithm is not None)
         self._probes, self._is_monitored = probes, monitor
         self._options: dict[str, Any] = {
             "sampler": sampler,
@@ -152,6 +156,8 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
             while len(ids) < batch_size:
                 ids = torch.cat([ids, self.buffer.sample(batch_size - len(ids)).ids])
             batch = self.buffer.get(ids[: int(batch_size)])
+        if self.buffer.sampler.takes_priorities:
+            self.latest_batch = batch
         return self.samples_of(batch, env)
 
     def _get_samples(self, batch_inds: np.ndarray, env: VecNormalize | None = None) -> Any:
@@ -193,7 +199,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         monitor = self.monitor and self.monitor.get_state()
-        return self.__dict__ | {"monitor": monitor, "_stretch": None}
+        return self.__dict__ | {"monitor": monitor, "_stretch": None, "latest_batch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._stored_actions = _stored_actions(state["action_space"], scaled=False)

@@ -27,6 +27,7 @@ _BUILT_IN: dict[str, Any] = {
         samplers.Reshuffle,
         samplers.Stratified,
         samplers.Prioritized,
+        samplers.LAP,
     )
 }
 

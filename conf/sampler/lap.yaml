@@ -1,0 +1,2 @@
+_target_: rbtorch.samplers.LAP
+alpha: 0.4
