@@ -117,14 +117,15 @@ def test_weights_scale_the_loss_and_td_errors_become_priorities(cls, huber):
 )
 def test_it_learns_saves_and_loads(cls, sampler, tmp_path):
     env, observations = Copy(cls is PrioritizedDQN), np.float32([[-1], [1]])
-    model = make(cls, env, sampler, learning_rate=1e-2, train_freq=1).learn(300)
+    noise = sb3.common.noise.NormalActionNoise(np.zeros(1), np.full(1, 0.5))
+    options = {"action_noise": noise} if cls is PrioritizedTD3 else {}
+    model = make(cls, env, sampler, learning_rate=1e-2, train_freq=1, **options).learn(400)
     model.save(tmp_path / "model")
     model.save_replay_buffer(tmp_path / "rows")
     loaded = cls.load(tmp_path / "model", env)
     loaded.load_replay_buffer(tmp_path / "rows")
-    assert (
-        max(map(env.miss, observations, loaded.predict(observations, deterministic=True)[0])) < 0.2
-    )
+    actions, _ = loaded.predict(observations, deterministic=True)
+    assert max(map(env.miss, observations, actions)) < 0.2
     masses = [each.replay_buffer.buffer.sampler.get_state()["masses"] for each in (model, loaded)]
     assert np.array_equal(*masses)
     assert masses[0].std() > 0

@@ -73,9 +73,7 @@ class _WithPriorities(OffPolicyAlgorithm):
         errors = torch.cat([*values], dim=1) - target
         buffer.update_priorities(batch.ids, errors.detach().abs().mean(dim=1))
         if huber or buffer.sampler.needs_huber_loss:
-            losses = nn.functional.smooth_l1_loss(
-                errors, torch.zeros_like(errors), reduction="none"
-            )
+            losses = nn.functional.huber_loss(errors, torch.zeros_like(errors), reduction="none")
         else:
             losses = errors.square()
         return (batch.weights.to(losses)[:, None] * losses).mean(dim=0).sum()
