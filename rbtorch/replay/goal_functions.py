@@ -1,6 +1,6 @@
 """Applying a user's `compute_reward` or `compute_terminated` to many transitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -10,14 +10,16 @@ from rbtorch._trees import as_array
 from rbtorch.replay.stand_in import isolated
 
 GoalFunction = Callable[[Any, Any, Any], Any]
+#: Each of the first calls is spot-checked, and after them one call in so many.
+_CALLS_ON_PROBATION, _CALLS_PER_SPOT_CHECK = 500, 25
 
 
 class Batched:
     """Gives what a function would give for each transition alone, in one call if it can.
 
     A function that was written for one transition may turn a batch into wrong values of the right
-    shape. So each batch's results are compared with single calls, and after one disagreement only
-    single calls are made.
+    shape. So its results are compared with single calls, and after one disagreement only single
+    calls are made.
     """
 
     def __init__(self, function: GoalFunction, shape: tuple[int, ...]) -> None:
@@ -27,30 +29,37 @@ class Batched:
 
     def __call__(self, achieved: np.ndarray, goals: np.ndarray, infos: list[Any]) -> np.ndarray:
         function = isolated(self._function)
-
-        def one_by_one(rows: Any) -> np.ndarray:
-            return np.array([self._one(function, achieved[i], goals[i], infos[i]) for i in rows])
-
         self._calls += 1
         if self._takes_batches:
-            # Whatever is wrong with the function itself comes up again below.
-            with suppress(Exception):
+            try:
                 result = self._many(function, achieved, goals, infos)
-                rows = self._rows_to_check(achieved, goals)
-                found, expected = result[rows], one_by_one(rows)
-                if (found == expected).all() or np.allclose(found, expected, atol=1e-6):
+                if self._is_confirmed(result, function, achieved, goals, infos):
                     return result
-        result = one_by_one(range(len(infos)))
+            except Exception:
+                pass  # Whatever is wrong with the function itself comes up again below.
+        result = self._each(function, achieved, goals, infos, range(len(infos)))
         self._takes_batches = False
         return result
 
-    def _rows_to_check(self, achieved: np.ndarray, goals: np.ndarray) -> list[int]:
-        """All, ever more rarely. Otherwise one in turn, and the one most likely to be a success."""
-        count = len(achieved)
-        if self._calls.bit_count() == 1:
-            return list(range(count))
-        gaps = np.subtract(achieved, goals, dtype=np.float32).reshape(count, -1)
-        return [self._calls % count, int(np.einsum("ij,ij->i", gaps, gaps).argmin())]
+    def _is_confirmed(
+        self, result: np.ndarray, function: GoalFunction, achieved: Any, goals: Any, infos: Any
+    ) -> bool:
+        calls, count = self._calls, len(infos)
+        if calls.bit_count() == 1:
+            rows = list(range(count))
+        elif calls <= _CALLS_ON_PROBATION or calls % _CALLS_PER_SPOT_CHECK == 0:
+            # One in turn, and the one that is most likely to be a success.
+            gaps = np.subtract(achieved, goals, dtype=np.float32).reshape(count, -1)
+            rows = [calls % count, int(np.einsum("ij,ij->i", gaps, gaps).argmin())]
+        else:
+            return True
+        found, expected = result[rows], self._each(function, achieved, goals, infos, rows)
+        return (found == expected).all() or np.allclose(found, expected, atol=1e-6)
+
+    def _each(
+        self, function: GoalFunction, achieved: Any, goals: Any, infos: Any, rows: Iterable[int]
+    ) -> np.ndarray:
+        return np.array([self._one(function, achieved[i], goals[i], infos[i]) for i in rows])
 
     def _many(self, function: GoalFunction, achieved: Any, goals: Any, infos: Any) -> np.ndarray:
         # Copies, since a function may work in place.

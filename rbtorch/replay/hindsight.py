@@ -131,9 +131,7 @@ class Relabeller:
 
         if self._checks_left:
             self._check_rewards()
-        old_goals, real_goals, stored = (
-            column(leaf)[places] for leaf in (self._desired, self._next_desired, self._reward)
-        )
+        real_goals = column(self._next_desired).take(places, 0)
 
         def put(leaf: int, new: np.ndarray) -> None:
             if new.dtype != values[leaf].dtype:
@@ -155,14 +153,17 @@ class Relabeller:
                 put(leaf, reached | stands)
             if steps is not None:
                 np.minimum.at(steps, chosen[run[reached]], step[reached] + 1)
-        put(self._desired, goals)
-        put(self._next_desired, goals)
         # One call serves the new goals and the real ones.
-        twice = np.concatenate([achieved, achieved]), np.concatenate([goals, real_goals])
-        rewards, explained = self._reward_for(*twice, infos * 2).reshape(2, *stored.shape)
-        if self._has_real_rewards and (stored != explained).any():
+        twice = np.concatenate((achieved, achieved)), np.concatenate((goals, real_goals))
+        stored = column(self._reward).take(places, 0)
+        results = self._reward_for(*twice, infos * 2).reshape(2, *stored.shape)
+        rewards, explained = results[0], results[1]
+        if self._has_real_rewards and np.count_nonzero(stored != explained):
+            old_goals = column(self._desired).take(places, 0)
             others = self._other_readings(achieved, real_goals, old_goals)
             rewards = rewards + self._unexplained(stored, explained, others, infos)
+        put(self._desired, goals)
+        put(self._next_desired, goals)
         put(self._reward, rewards)
 
     def _other_readings(

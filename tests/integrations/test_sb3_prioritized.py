@@ -56,6 +56,7 @@ def make(cls, env=None, sampler=None, **options):
         (PrioritizedTD3, {"policy_delay": 3}),
     ],
 )
+@pytest.mark.filterwarnings("error:.*n_steps")
 def test_with_alpha_0_the_update_is_that_of_sb3(cls, options):
     ours = make(cls, sampler=samplers.Prioritized(alpha=0), **options).learn(60)
     theirs = make(THEIRS[cls], **options).learn(60)

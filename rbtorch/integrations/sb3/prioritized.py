@@ -35,7 +35,12 @@ class _WithPriorities(OffPolicyAlgorithm):
         if self.n_steps > 1:
             options |= {"n_steps": self.n_steps, "gamma": self.gamma}
         self.replay_buffer_kwargs = options
-        super()._setup_model()
+        # SB3 would warn that it does not pass `n_steps` to a custom buffer.
+        n_steps, self.n_steps = self.n_steps, 1
+        try:
+            super()._setup_model()
+        finally:
+            self.n_steps = n_steps
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         buffer = self.replay_buffer
