@@ -51,7 +51,8 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
     from rbtorch.training import load_config
     from rbtorch.training.config.keys import parse_config
     from rbtorch.training.lifecycle import MIN_STEPS_BETWEEN_REPLAY_METRICS
-    from rbtorch.training.loop import Trainer
+    from rbtorch.training.loop import train_alone
+    from rbtorch.training.trainer import Trainer
 
     settings = [f"agent={case.agent}", "env=gym", f"env.id={case.env}", "update_every=1"]
     settings += [f"agent.network.hidden=[{case.width},{case.width}]", f"warmup={WARMUP}"]
@@ -65,7 +66,7 @@ def start_ours(case: Case, overrides: list[str]) -> Callable[[int], None]:
         until = trainer.step + steps
         while trainer.step < until:
             stops = ((trainer.step // every + 1) * every for every in (LOG_EVERY, FROZEN_EVERY))
-            trainer.advance(min(until, *stops), should_stop=lambda: False)
+            train_alone(trainer, min(until, *stops))
             if trainer.monitor is not None and trainer.step % FROZEN_EVERY == 0:
                 trainer.monitor.measure_frozen(
                     td_error=agent.td_error,

@@ -50,7 +50,8 @@ def contenders(game, epsilon):
     from rbtorch.training import load_config
     from rbtorch.training.config.build import make_env
     from rbtorch.training.config.keys import parse_config
-    from rbtorch.training.loop import Trainer
+    from rbtorch.training.loop import train_alone
+    from rbtorch.training.trainer import Trainer
 
     torch.set_num_threads(1)
     overrides = {"experiment": "dqn_atari", "env.id": game, "buffer.capacity": 20_000, "warmup": 50}
@@ -73,7 +74,7 @@ def contenders(game, epsilon):
     )
     theirs.set_logger(Logger(None, []))
     return {
-        "rbtorch": lambda: ours.advance(ours.step + TURN_STEPS, lambda: False),
+        "rbtorch": lambda: train_alone(ours, ours.step + TURN_STEPS),
         "SB3": lambda: theirs.learn(TURN_STEPS, reset_num_timesteps=False),
     }
 

@@ -13,7 +13,8 @@ import torch
 
 from rbtorch.training import load_config
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 TURN_STEPS, TURNS = 100, 5
 #: Milliseconds that a step spends waiting, as for a simulator elsewhere, and computing.
@@ -44,7 +45,7 @@ def trainer(envs, parallel, waiting, computing):
 
 def speed(trainer):
     start, before = time.perf_counter(), trainer.step
-    trainer.advance(before + TURN_STEPS, lambda: False)
+    train_alone(trainer, before + TURN_STEPS)
     return (trainer.step - before) / (time.perf_counter() - start)
 
 

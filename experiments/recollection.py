@@ -18,7 +18,8 @@ import numpy as np
 from rbtorch import ReplayMonitor, TorchReplayBuffer
 from rbtorch.training import load_config
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 FOLDER = Path("outputs/recollection")
 RECOLLECTIONS, STEPS_A_POLICY = 32, 10
@@ -62,7 +63,7 @@ def collect(task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
                 if terminated or truncated:
                     now[index], ends[1 + index, step] = env.reset()[0], True
         agent.rng = own_rng
-        trainer.advance(start + STEPS_A_POLICY, lambda: False)
+        train_alone(trainer, start + STEPS_A_POLICY)
     rows, _ = trainer.buffer.stored_rows(np.arange(task.late))
     obs[0], ends[0] = rows["obs"], rows["terminated"] | rows["truncated"]
     return obs, ends

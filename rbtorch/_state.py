@@ -24,6 +24,15 @@ def save_state(path: StrPath, state: Any, *, kind: str) -> None:
     write_arrays(path, arrays, {"rbtorch": json.dumps(description)})
 
 
+def can_be_saved(state: Any) -> bool:
+    """Whether `save_state` takes it."""
+    try:
+        _encode(state, "", {})
+    except TypeError:
+        return False
+    return True
+
+
 def load_state(path: StrPath, *, kind: str) -> Any:
     """Read back what `save_state` wrote, verified. A `LazyArray` stays lazy."""
     with open_state(path, kind=kind) as state:

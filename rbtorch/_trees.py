@@ -1,6 +1,6 @@
 """Rows as nested dicts and tuples of arrays, each led by a row axis."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,15 @@ def join_rows(parts: list[Any]) -> Any:
     if isinstance(first, tuple):
         return tuple(join_rows(list(branches)) for branches in zip(*parts, strict=True))
     return np.concatenate(parts)
+
+
+def stack_rows(rows: Sequence[Any]) -> Any:
+    """Stack single rows along a new first axis, in their own dtypes."""
+    if isinstance(first := rows[0], dict):
+        return {key: stack_rows([row[key] for row in rows]) for key in first}
+    if isinstance(first, tuple):
+        return tuple(stack_rows(branches) for branches in zip(*rows, strict=True))
+    return np.array(rows)
 
 
 def as_array(values: Any) -> np.ndarray:

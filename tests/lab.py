@@ -105,17 +105,18 @@ def lab(tmp_path, monkeypatch):
 @pytest.fixture
 def signal_at(monkeypatch):
     """Make this process send itself a signal in the middle of training, once past a step."""
-    from rbtorch.training.loop import Trainer
+    from rbtorch.training.loop import Group
 
-    advance = Trainer.advance
+    advance = Group.advance
 
     def arm(step, number):
-        def advance_then_signal(trainer, until, should_stop):
+        def advance_then_signal(group, untils, should_stop):
+            [trainer], [until] = group._runs, untils
             before = trainer.step
-            advance(trainer, min(until, step) if before < step else until, should_stop)
+            advance(group, [min(until, step) if before < step else until], should_stop)
             if before < step <= trainer.step:
                 os.kill(os.getpid(), number)
 
-        monkeypatch.setattr(Trainer, "advance", advance_then_signal)
+        monkeypatch.setattr(Group, "advance", advance_then_signal)
 
     return arm

@@ -11,6 +11,8 @@ def mellowmax(q, omega):
 
 
 class MellowmaxDQN(DQN):
+    packable = True  # It treats each transition by itself, so a sweep may pack its runs.
+
     def __init__(self, *spaces, omega=10.0, **options):
         super().__init__(*spaces, **options)
         self.omega = omega

@@ -2,6 +2,7 @@
 
 from rbtorch.agents.base import Agent
 from rbtorch.agents.crossq import CrossQ
+from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.dqn import DQN
 from rbtorch.agents.linear_ac import LinearActorCritic
 from rbtorch.agents.neural_ac import NeuralActorCritic
@@ -22,6 +23,7 @@ __all__ = [
     "TD3",
     "Agent",
     "CrossQ",
+    "DeepAgent",
     "Encoder",
     "LinearActorCritic",
     "NeuralActorCritic",

@@ -3,32 +3,46 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 import torch
-from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 from torch import Tensor
 
-from rbtorch._casts import in_space
-from rbtorch._trees import as_array
+from rbtorch._trees import row_count
+from rbtorch.agents.adaptors import Adaptors, stack_actions
 from rbtorch.agents.parts.bounds import safe_to_sample
+from rbtorch.agents.parts.isolation import changes_undone
 from rbtorch.agents.parts.optimiser import Optimiser
-from rbtorch.agents.parts.placement import Placed
 from rbtorch.replay import Batch
 
 
-class Agent(Placed):
-    """A policy and its update rule. A subclass needs only `act` and `update`.
+class Agent(Adaptors):
+    """A policy and its update rule. A subclass needs only `select_actions` and `update`.
 
-    It owns no environment, buffer or logger, and draws only from its own random streams.
+    An agent is a `torch.nn.Module`. It owns no environment, buffer or logger. It draws random
+    numbers from `self.rng`, a NumPy generator, so that runs repeat and resume exactly.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: The space of one environment's actions.
+        seed: Seeds `self.rng`.
+        device: Where the agent computes.
     """
 
     #: The discount that n-step returns use; 1 for an average-reward agent.
     gamma: float = 1.0
     #: Fields that the buffer should store in another dtype than its default.
     buffer_dtypes: dict[str, torch.dtype] = {}  # noqa: RUF012
+    #: If set, `update` gets sequences of this many steps, with fields `[batch, time, ...]`.
+    sequence_length: int | None = None
+    #: How many steps at the start of each sequence only warm up the recurrent state.
+    burn_in: int = 0
+    #: The transitions collected so far. The trainer sets it before each `select_actions`.
+    collected_steps: int = 0
+    #: Whether runs of this class may share a pack. A subclass does not inherit the declaration.
+    packable: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -43,65 +57,119 @@ class Agent(Placed):
         self.action_space = action_space
         self.rng = np.random.default_rng(seed)
 
-    def act(self, obs: Any) -> Any:
-        """One action for one observation. It explores in training mode, and not after `eval()`."""
-        raise NotImplementedError
+    def initial_state(self, count: int) -> Any:
+        """Give the memory with which an episode starts.
+
+        Args:
+            count: The number of environments.
+
+        Returns:
+            None for an agent without memory. Otherwise a tensor `[count, ...]`, or a tuple or
+            dict of such tensors.
+        """
+        return None
+
+    def select_actions(
+        self, obs: Any, state: Any = None, explore: bool = True
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Choose an action for each of several environments.
+
+        The caller keeps `state`, and resets its rows where an episode starts.
+
+        Args:
+            obs: Observations as tensors `[envs, ...]` on the agent's device, nested as the
+                observation space is.
+            state: What `initial_state` or the previous call returned.
+            explore: False in evaluation.
+
+        Returns:
+            The actions `[envs, ...]` in the environment's units, as tensors or arrays; the next
+            state; and a dict of extra fields `[envs, ...]` to store with each transition.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method select_actions, or act")
+
+    def select_warmup_actions(self, obs: Any, state: Any = None) -> tuple[Any, Any, dict[str, Any]]:
+        """Choose uniformly random actions, with the state and extras of `select_actions`.
+
+        Args:
+            obs: As for `select_actions`.
+            state: As for `select_actions`.
+
+        Returns:
+            What `select_actions` returns.
+        """
+        return self._warm_up_with_policy(obs, state)
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
-        """Learn from one batch, and return detached scalars to log.
+        """Learn from one batch.
 
-        An entry "td_error", with one value a row, sets priorities and goes to the monitor.
+        Args:
+            batch: Transitions `[batch, ...]`, or with `sequence_length`, padded sequences
+                `[batch, time, ...]` whose real steps are marked in `batch.mask`.
+
+        Returns:
+            Detached scalars to log. The entry "td_error", of shape `[batch]` or `[batch, time]`,
+            also sets priorities and goes to the monitor. For sequences, an entry "priority" of
+            shape `[batch]` sets the priorities instead.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method update")
 
-    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
-        """Actions for observations led by an environment axis, and extra fields to store.
+    def forward(self, obs: Any, state: Any = None) -> Any:
+        """Choose evaluation actions. This is the call that `torch.export` traces.
 
-        `step` counts the transitions so far. During `warmup` the actions are uniformly random.
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+            state: The state of an agent with memory.
+
+        Returns:
+            The actions `[batch, ...]`; or if a state was given, the actions and the next state.
         """
-        each_obs = list(iterate(batch_space(self.observation_space, 1), obs))
-        actions = [self.random_action() if warmup else self.act(one) for one in each_obs]
-        actions = [_as_action(action, self.action_space) for action in actions]
-        out: Any = create_empty_array(self.action_space, len(actions))
-        return concatenate(self.action_space, actions, out), {}
-
-    def greedy(self, obs: Any) -> Tensor:
-        """What `act` gives after `eval()`, for a batch of tensors in the observations' structure.
-
-        It is tensor arithmetic alone, so `torch.export` takes it, with any size of batch.
-        """
-        raise NotImplementedError(
-            f"{type(self).__name__} has no greedy(obs), its evaluation action in tensor arithmetic "
-            "alone: define that method to export its policy"
-        )
+        if state is None:
+            return self.greedy(obs)
+        return self.select_actions(obs, state, explore=False)[:2]
 
     def random_action(self) -> Any:
+        """Draw one action uniformly, from `self.rng`."""
         space = safe_to_sample(self.action_space)
         space.seed(int(self.rng.integers(2**63)))
         return space.sample()
 
     def td_error(self, batch: Batch) -> Tensor | None:
-        """Each row's TD error, for diagnostics. It must change no parameter or random stream."""
+        """Measure TD errors for the monitor, without changing a parameter or the RNG.
+
+        Args:
+            batch: Transitions `[batch, ...]`.
+
+        Returns:
+            The TD errors `[batch]`, or None if the agent has none.
+        """
         return None
 
     def gradient(self, batch: Batch) -> Tensor | None:
-        """The critic's gradient on a batch as one vector, under the same rule as `td_error`."""
+        """Measure the critic's gradient for the monitor, under the same rule as `td_error`.
+
+        Args:
+            batch: A batch as `update` takes it.
+
+        Returns:
+            The gradient as one vector, or None if the agent has no critic.
+        """
         return None
 
     @contextmanager
     def evaluating(self, seed: int) -> Iterator[None]:
-        """Act in evaluation mode on a separate random stream, leaving training untouched."""
-        rng, was_training = self.rng, self.training
-        self.rng = np.random.default_rng(seed)
-        self.eval()
-        try:
+        """Enter evaluation mode. Whatever the agent changes in itself there is undone at the end.
+
+        Args:
+            seed: Seeds `self.rng` for the evaluation.
+        """
+        with changes_undone(self, shared=self._optimisers().values()):
+            self.rng = np.random.default_rng(seed)
+            self.eval()
             yield
-        finally:
-            self.rng = rng
-            self.train(was_training)
 
     def get_state(self) -> dict[str, Any]:
-        """A snapshot of all that a resumed run needs. `state_dict()` is enough for acting."""
+        """Copy all that a resumed run needs. `state_dict()` is enough for acting."""
         state = {
             "weights": dict(self.state_dict()),
             "optimisers": {name: each.state_dict() for name, each in self._optimisers().items()},
@@ -110,21 +178,24 @@ class Agent(Placed):
         return copy.deepcopy(state)
 
     def set_state(self, state: dict[str, Any]) -> None:
+        """Go back to an earlier state.
+
+        Args:
+            state: What `get_state` returned.
+        """
         self.load_state_dict(state["weights"])
         for name, optimiser in self._optimisers().items():
             optimiser.load_state_dict(state["optimisers"][name])
         self.rng.bit_generator.state = state["rng"]
 
+    def _warm_up_with_policy(self, obs: Any, state: Any = None) -> tuple[Any, Any, dict[str, Any]]:
+        _, state, extras = self._own_select(obs, state, explore=True)
+        return self._uniform_actions(obs), state, extras
+
+    def _uniform_actions(self, obs: Any) -> Any:
+        actions = [self.random_action() for _ in range(row_count(obs))]
+        return stack_actions(actions, self.action_space)
+
     def _optimisers(self) -> dict[str, Optimiser | torch.optim.Optimizer]:
         kinds = (Optimiser, torch.optim.Optimizer)
         return {name: each for name, each in vars(self).items() if isinstance(each, kinds)}
-
-
-def _as_action(action: Any, space: gym.Space) -> Any:
-    if isinstance(space, gym.spaces.Dict):
-        return {key: _as_action(action[key], space[key]) for key in space}
-    if isinstance(space, gym.spaces.Tuple):
-        return tuple(_as_action(*each) for each in zip(action, space, strict=True))
-    if space.shape is None or space.dtype is None:  # such as Text
-        return action
-    return in_space(as_array(action), space, "the agent chose an action")

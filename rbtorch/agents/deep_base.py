@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
 from rbtorch._trees import row_count
+from rbtorch.agents.adaptors import DeepAdaptors
 from rbtorch.agents.base import Agent
 from rbtorch.agents.parts import inputs, speed
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
@@ -27,7 +27,7 @@ from rbtorch.agents.parts.placement import seeded
 from rbtorch.replay import Batch
 
 
-class DeepAgent(speed.QuickCounters, Agent):
+class DeepAgent(Agent, DeepAdaptors):
     """An agent with a neural critic. A subclass gives `choose`, `critic_loss` and `learn`.
 
     `update` hands the result of `draw` to `learn`, which is tensor arithmetic alone, so that
@@ -42,8 +42,7 @@ class DeepAgent(speed.QuickCounters, Agent):
     critic_optimiser: Optimiser
     #: The estimate of the reward per step; it stays 0 unless `average_reward`.
     reward_rate: Tensor
-    #: A method from `_proposals` to actions, which explores if `self.training`.
-    _explore_around: Callable[..., np.ndarray]
+    _modes: Modes | None = None
 
     def __init__(
         self,
@@ -59,7 +58,6 @@ class DeepAgent(speed.QuickCounters, Agent):
         self.average_reward = flag("average_reward", average_reward)
         self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
         self._watch_for_termination = self.average_reward
-        self.steps = 0  # transitions so far, for exploration schedules
         self.updates = 0
         self._compiled_learn: Callable[..., dict[str, Tensor]] | None = None
         if flag("torch_compile", torch_compile):
@@ -67,22 +65,54 @@ class DeepAgent(speed.QuickCounters, Agent):
         self.register_buffer("reward_rate", torch.zeros((), device=self.device))
         speed.keep_freed_memory()
 
-    @cached_property
+    @property
     def modes(self) -> Modes:
-        """Ways to switch dropout and running statistics off, for a pass that does not train."""
-        return Modes(self)
+        """Contexts that switch dropout and running statistics off, when not training."""
+        if self._modes is not None:
+            return self._modes
+        modes = Modes(self)
+        if not torch.compiler.is_compiling():
+            self._modes = modes
+        return modes
 
-    def choose(self, obs: Any) -> np.ndarray:
-        """Actions in the network's units for a batch of tensors; exploring if `self.training`."""
-        return self._explore_around(*self._proposals(obs))
+    @property
+    def steps(self) -> int:
+        """The transitions collected so far, for exploration schedules."""
+        return self.collected_steps
 
-    def _proposals(self, obs: Any) -> tuple[np.ndarray, ...]:
-        """What the networks say of each row. A pack asks once for all its members."""
-        raise NotImplementedError
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self.collected_steps = steps
 
-    def _best(self, obs: Any) -> Tensor:
-        """What `choose` gives after `eval()`, in tensor arithmetic alone."""
-        raise NotImplementedError
+    def select_actions(
+        self, obs: Any, state: Any = None, explore: bool = True
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        obs = self.as_tensors(obs)
+        noise = self._draw_exploration(obs) if explore else None
+        with speed.no_grad(), self.modes.steady() if explore else self.modes.measuring():
+            actions = self.actions.tensor_to_env(self._network_actions(obs, noise))
+        return actions, state, self._extra_fields(obs, actions, False) if explore else {}
+
+    def select_warmup_actions(self, obs: Any, state: Any = None) -> tuple[Any, Any, dict[str, Any]]:
+        actions = self._uniform_actions(obs)
+        return actions, state, self._extra_fields(obs, actions, True)
+
+    def _draw_exploration(self, obs: Any) -> Tensor | None:
+        """The random numbers `[envs, ...]` that exploration needs. None stands for zeros."""
+        return None
+
+    def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
+        """Actions in the network's units. It draws nothing, so a pack can share the call."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method select_actions")
+
+    def _greedy_actions(self, obs: Any) -> Tensor:
+        if type(self)._own_select is not DeepAgent.select_actions:
+            return super()._greedy_actions(obs)
+        with self.modes.measuring():  # With gradients, unlike `select_actions`.
+            return self.actions.tensor_to_env(self._network_actions(obs, None))
+
+    def _uniform_actions(self, obs: Any) -> Any:
+        return self.actions.to_env(self.actions.random(self.rng, self.count(obs)))
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The critic's loss and each row's TD error, without drawing a random number."""
@@ -97,13 +127,18 @@ class DeepAgent(speed.QuickCounters, Agent):
         return None
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
-        drawn = self._begin_update(batch)
         learn = self.learn if self._compiled_learn is None else self._learn_compiled
-        if self.modes.has_dropout:  # which can draw only from torch's global stream
-            with seeded(int(self.rng.integers(2**63)), self.device):
+        before = self.updates, self.rng.bit_generator.state
+        try:
+            drawn = self._begin_update(batch)
+            if self.modes.has_dropout:  # which can draw only from torch's global RNG
+                with seeded(int(self.rng.integers(2**63)), self.device):
+                    metrics = learn(batch, drawn)
+            else:
                 metrics = learn(batch, drawn)
-        else:
-            metrics = learn(batch, drawn)
+        except Exception:  # A batch that is refused does not count.
+            self.updates, self.rng.bit_generator.state = before
+            raise
         for name, value in self._finish_update().items():
             metrics[name] = torch.scalar_tensor(value)
         return metrics
@@ -132,38 +167,6 @@ class DeepAgent(speed.QuickCounters, Agent):
     def _finish_update(self) -> dict[str, float]:
         """Do what follows a schedule of the agent's own, and return more metrics."""
         return {}
-
-    def act(self, obs: Any) -> Any:
-        with speed.no_grad(), self.modes.steady():
-            chosen = self.choose(self.as_tensors(obs, add_axis=True))
-        if self.training:
-            self.steps += 1
-        return self.actions.to_env(chosen)[0]
-
-    def greedy(self, obs: Any) -> Tensor:
-        if self._acts_unlike_best():
-            return super().greedy(obs)
-        with self.modes.measuring():
-            return self.actions.tensor_to_env(self._best(obs))
-
-    def _acts_unlike_best(self) -> bool:
-        """Whether a subclass has its own way of acting, of which `_best` knows nothing."""
-        for kind in type(self).__mro__:
-            if vars(kind).keys() & {"greedy", "_best"}:
-                return kind is DeepAgent
-            if vars(kind).keys() & {"act", "choose"}:
-                break
-        return True
-
-    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
-        self.steps = step
-        if type(self).act is not DeepAgent.act:  # a subclass's own way of acting comes first
-            with self.modes.steady():
-                return super().collect(obs, step, warmup)
-        if warmup:
-            return self.actions.to_env(self.actions.random(self.rng, self.count(obs))), {}
-        with speed.no_grad(), self.modes.steady():
-            return self.actions.to_env(self.choose(self.as_tensors(obs))), {}
 
     def td_error(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import flag, number_in, positive_or_none, whole_number
-from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import DiscreteActions, MultiDiscreteActions
 from rbtorch.agents.parts.members import by_member, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
 from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
 
 
@@ -51,6 +51,7 @@ class DQN(DeepAgent):
     A variant usually overrides `next_value`, `critic_loss` or `choose`.
     """
 
+    packable = True
     actions: DiscreteActions
     #: How many numbers the network gives for each action. Set it before `__init__`.
     outputs_per_action = 1
@@ -116,19 +117,17 @@ class DQN(DeepAgent):
         outputs = self.target_critic(obs) if target else self.critic(obs)
         return dueling_q(outputs) if self.dueling else outputs
 
-    def _proposals(self, obs: Any) -> tuple[np.ndarray]:
-        return (as_array(self.q_values(obs)).argmax(1),)
+    def _draw_exploration(self, obs: Any) -> Tensor | None:
+        """0 for each environment that acts greedily, and 1 + a random index for the others."""
+        noise, epsilon = np.zeros(self.count(obs), np.int64), self.epsilon
+        for env in range(len(noise)):
+            if self.rng.random() < epsilon:
+                noise[env] = 1 + self.rng.integers(self.actions.size)
+        return sent_to(self.device, noise) if noise.any() else None
 
-    def _best(self, obs: Any) -> Tensor:
-        return self.q_values(obs).argmax(1)
-
-    def _explore_around(self, chosen: np.ndarray) -> np.ndarray:
-        if self.training:
-            epsilon = self.epsilon
-            for env in range(len(chosen)):
-                if self.rng.random() < epsilon:
-                    chosen[env] = self.rng.integers(self.actions.size)
-        return chosen
+    def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
+        best = self.q_values(obs).argmax(1)
+        return best if noise is None else torch.where(noise > 0, noise - 1, best)
 
     def next_value(self, next_obs: Any) -> Tensor:
         """The value `[batch]` that the target bootstraps from. No gradient flows through it."""

@@ -87,6 +87,7 @@ class LinearActorCritic(Agent):
     """
 
     buffer_dtypes = {"reward": torch.float64}  # noqa: RUF012
+    _scalar_action = int
 
     def __init__(
         self,
@@ -151,17 +152,20 @@ class LinearActorCritic(Agent):
             for name, dtype in self.buffer_dtypes.items()
         }
 
-    def act(self, obs: Any) -> int:
-        """Line 5: a draw from the policy, or its most likely action after `eval()`."""
-        return int(self._choose(as_array(obs)[None])[0])
+    def select_actions(
+        self, obs: Any, state: Any = None, explore: bool = True
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Line 5: a draw from the policy, or without `explore` its most likely action."""
+        logits = self.psi(obs if isinstance(obs, Tensor) else self._observed(obs)) @ self.theta
+        if not explore:
+            return self.first_action + logits.argmax(dim=1), state, {}
+        # One uniform number an action: the compiled path draws the same numbers in blocks.
+        thresholds = as_array(logits.softmax(dim=1)).cumsum(axis=1)[:, :-1]
+        indices = (thresholds <= self.rng.random((len(obs), 1))).sum(axis=1)
+        return self.first_action + indices, state, {}
 
-    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
-        if warmup:
-            return super().collect(obs, step, warmup)
-        return self._choose(obs), {}
-
-    def greedy(self, obs: Tensor) -> Tensor:
-        return self.first_action + (self.psi(obs) @ self.theta).argmax(dim=1)
+    def select_warmup_actions(self, obs: Any, state: Any = None) -> tuple[Any, Any, dict[str, Any]]:
+        return self._uniform_actions(obs), state, {}
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
         rows = self._rows(batch)
@@ -200,17 +204,11 @@ class LinearActorCritic(Agent):
         self.updates = state["updates"]
         self.reward_bound = state["reward_bound"]
 
-    def _choose(self, obs: np.ndarray) -> np.ndarray:
-        obs = as_array(obs)
+    def _observed(self, obs: Any, add_axis: bool = False) -> Tensor:
+        obs = as_array(obs)[None] if add_axis else as_array(obs)
         checked = inputs.observed(self.observation_space, obs)
-        # Tiles are found before any rounding, as they are for stored rows.
-        obs = np.array(obs) if checked.dtype.kind == "f" else checked
-        logits = self.psi(sent_to(self.device, obs)) @ self.theta
-        if not self.training:
-            return self.first_action + logits.argmax(dim=1).cpu().numpy()
-        # One uniform number an action: the compiled path draws the same stream in blocks.
-        thresholds = logits.softmax(dim=1).cpu().numpy().cumsum(axis=1)[:, :-1]
-        return self.first_action + (thresholds <= self.rng.random((len(obs), 1))).sum(axis=1)
+        # Tiles are found before any rounding, as they are for stored transitions.
+        return sent_to(self.device, np.array(obs) if checked.dtype.kind == "f" else checked)
 
     def _rows(self, batch: Batch) -> Rows:
         inputs.check_batch(batch)

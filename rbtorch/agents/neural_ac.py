@@ -59,7 +59,7 @@ class NeuralActorCritic(DeepAgent):
 
     Plain Algorithm 1 is `average_reward=True, optimiser="sgd", importance_cap=None,
     entropy_bonus=0, tau=1`. With `importance_cap`, batches need the field "log_prob", which
-    `collect` returns to be stored with each action.
+    `select_actions` returns to be stored with each action.
     """
 
     def __init__(
@@ -116,23 +116,22 @@ class NeuralActorCritic(DeepAgent):
         self.actor_optimiser = Optimiser(self.actor.parameters(), actor_lr, **options)
         self.critic_optimiser = Optimiser(self.critic.parameters(), critic_lr, **options)
 
-    def choose(self, obs: Any) -> np.ndarray:
-        outputs = self.actor(obs)
+    def _draw_exploration(self, obs: Any) -> Tensor:
+        shape = (self.count(obs), self.actions.size)
         if isinstance(self.actions, DiscreteActions):
-            logits = as_array(outputs)
-            if self.training:  # the largest logit plus Gumbel noise is a draw from the softmax
-                logits = logits + self.rng.gumbel(size=logits.shape)
-            return logits.argmax(1)
-        mean, log_std = (as_array(each) for each in _gaussian(outputs))
-        if not self.training:
-            return np.tanh(mean)
-        return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
+            return sent_to(self.device, self.rng.gumbel(size=shape))
+        return sent_to(self.device, self.rng.standard_normal(shape))
 
-    def _best(self, obs: Any) -> Tensor:
+    def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         outputs = self.actor(obs)
         if isinstance(self.actions, DiscreteActions):
-            return outputs.argmax(1)
-        return _gaussian(outputs)[0].tanh()
+            # The largest logit plus Gumbel noise is a draw from the softmax.
+            return (outputs if noise is None else outputs + noise).argmax(1)
+        mean, log_std = _gaussian(outputs)
+        if noise is None:
+            return mean.tanh()
+        sample = as_array(mean) + np.exp(as_array(log_std)) * as_array(noise)
+        return sent_to(self.device, np.tanh(sample))
 
     def log_prob(self, obs: Any, action: Tensor) -> tuple[Tensor, Tensor]:
         """log π(action|obs) for stored actions, and the entropy; both before the tanh for a Box.
@@ -145,17 +144,14 @@ class NeuralActorCritic(DeepAgent):
         taken = self.actions.from_env(action, self.float_dtype)
         return gaussian_log_prob(*_gaussian(outputs), _before_tanh(taken))
 
-    def collect(self, obs: Any, step: int, warmup: bool) -> tuple[Any, dict[str, np.ndarray]]:
-        actions, extras = super().collect(obs, step, warmup)
+    def _extra_fields(self, obs: Any, actions: Any, warmup: bool) -> dict[str, Tensor]:
         if self.importance_cap is None:
-            return actions, extras
-        stored = sent_to(self.device, actions)
+            return {}
+        taken = actions if isinstance(actions, Tensor) else sent_to(self.device, actions)
         with torch.no_grad(), self.modes.steady():
             if warmup:
-                log_prob = self._uniform_log_prob(stored)
-            else:
-                log_prob = self.log_prob(self.as_tensors(obs), stored)[0]
-        return actions, {**extras, "log_prob": as_array(log_prob)}
+                return {"log_prob": self._uniform_log_prob(taken)}
+            return {"log_prob": self.log_prob(self.as_tensors(obs), taken)[0]}
 
     def _uniform_log_prob(self, action: Tensor) -> Tensor:
         if isinstance(self.actions, DiscreteActions):
@@ -171,7 +167,7 @@ class NeuralActorCritic(DeepAgent):
         if "log_prob" not in batch:
             raise ValueError(
                 "importance_cap needs the field 'log_prob': store the extra fields that "
-                "agent.collect returns, or pass importance_cap=None"
+                "agent.select_actions returns, or pass importance_cap=None"
             )
         with torch.no_grad(), self.modes.steady():
             if log_prob is None:

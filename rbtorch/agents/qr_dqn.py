@@ -40,6 +40,8 @@ def of_action(quantiles: Tensor, action: Tensor) -> Tensor:
 class QRDQN(DQN):
     """Acts on the mean of `quantiles` quantiles for each action. The other options are DQN's."""
 
+    packable = True
+
     def __init__(
         self,
         observation_space: gym.Space,

@@ -17,6 +17,7 @@ from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import for_each_row, mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-20.0, 2.0)
@@ -55,6 +56,7 @@ class SAC(DeepAgent):
     With `tau=None` there is no target network, and the critics bootstrap from themselves.
     """
 
+    packable = True
     actions: BoxActions
 
     def __init__(
@@ -112,16 +114,15 @@ class SAC(DeepAgent):
         # hardtanh is a clamp whose gradient takes one call rather than five.
         return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
 
-    def _proposals(self, obs: Any) -> tuple[np.ndarray, ...]:
-        return tuple(map(as_array, self.policy(obs)))
+    def _draw_exploration(self, obs: Any) -> Tensor:
+        return sent_to(self.device, self.rng.standard_normal((self.count(obs), self.actions.size)))
 
-    def _best(self, obs: Any) -> Tensor:
-        return self.policy(obs)[0].tanh()
-
-    def _explore_around(self, mean: np.ndarray, log_std: np.ndarray) -> np.ndarray:
-        if not self.training:
-            return np.tanh(mean)
-        return np.tanh(mean + np.exp(log_std) * self.rng.standard_normal(mean.shape))
+    def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
+        mean, log_std = self.policy(obs)
+        if noise is None:
+            return mean.tanh()
+        sample = as_array(mean) + np.exp(as_array(log_std)) * as_array(noise)
+        return sent_to(self.device, np.tanh(sample))
 
     def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
         """The soft value `[batch]` that the target bootstraps from."""

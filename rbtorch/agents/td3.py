@@ -5,18 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import torch
 from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
-from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
 
 
@@ -39,6 +38,7 @@ class TD3(DeepAgent):
     The noise settings are in units of half the action range.
     """
 
+    packable = True
     actions: BoxActions
 
     def __init__(
@@ -81,16 +81,13 @@ class TD3(DeepAgent):
             self.actor.parameters(), lr, owner=self, lr_half_life=actor_half_life
         )
 
-    def _proposals(self, obs: Any) -> tuple[np.ndarray]:
-        return (as_array(self._best(obs)),)
+    def _draw_exploration(self, obs: Any) -> Tensor:
+        shape = (self.count(obs), self.actions.size)
+        return sent_to(self.device, self.rng.normal(0, self.exploration_noise, shape))
 
-    def _best(self, obs: Any) -> Tensor:
-        return self.actor(obs).tanh()
-
-    def _explore_around(self, action: np.ndarray) -> np.ndarray:
-        if not self.training:
-            return action
-        return action + self.rng.normal(0, self.exploration_noise, action.shape)
+    def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
+        action = self.actor(obs).tanh()
+        return action if noise is None else action + noise
 
     def critic_loss(self, batch: Batch, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
         next_obs = batch["next_obs"]

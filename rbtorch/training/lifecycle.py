@@ -16,8 +16,7 @@ from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_check
 from rbtorch.training.config.build import load_buffer
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.evaluation.evaluator import Evaluator, Stopped
-from rbtorch.training.evaluation.in_run import Evaluations
-from rbtorch.training.loop import Trainer
+from rbtorch.training.evaluation.in_run import Evaluations, evaluation_interval
 from rbtorch.training.messages import RunLog, one_line, write_report_or_warn
 from rbtorch.training.policies.initial import initial_weights
 from rbtorch.training.request import Request
@@ -26,6 +25,7 @@ from rbtorch.training.sinks.callback import CallbackSink
 from rbtorch.training.sinks.jsonl import JsonlSink
 from rbtorch.training.sinks.tensorboard import TensorBoardSink, require_tensorboard
 from rbtorch.training.sinks.wandb import WandbSink
+from rbtorch.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,9 @@ def open_run(request: Request, run_log: RunLog) -> Iterator["Run"]:
         stack.enter_context(closing(trainer.collector))
         if folder.spaces.exists() and (reason := Spaces.load(folder.spaces).misfit(trainer.spaces)):
             raise ValueError(f"the environment is not the one that the run began with: {reason}")
-        training_env = trainer.collector.resumables[0].env
-        evaluator = Evaluator(config, config.eval.episodes, trainer.spaces, training_env)
+        training_env = trainer.collector.envs.inner[0].env
+        episodes, has_memory = config.eval.episodes, trainer.collector.state is not None
+        evaluator = Evaluator(config, episodes, trainer.spaces, training_env, has_memory=has_memory)
         stack.enter_context(closing(evaluator))
         folder.path.mkdir(parents=True, exist_ok=True)
         stack.enter_context(folder.claimed())
@@ -75,8 +76,7 @@ class Run:
         self.replay_every = self.log_every
         if config.log_every == "auto":
             self.replay_every *= -(-MIN_STEPS_BETWEEN_REPLAY_METRICS // self.log_every)
-        evaluations = 100 if evaluator.is_exact else 10
-        self.eval_every = _interval(config.eval.every, config.steps, times=evaluations)
+        self.eval_every = evaluation_interval(config, is_exact=evaluator.is_exact)
         self.checkpoint_every = _interval(config.checkpoint_every, config.steps, times=10)
         self.frozen_every = _interval(config.monitor.frozen_every, config.steps, times=10)
         if config.monitor.frozen_every == "auto":
@@ -153,7 +153,7 @@ class Run:
             self.trainer.check_parameters()
             metrics = self.trainer.take_metrics(replay=self._due(self.replay_every, before))
             self._line = {"step": self.trainer.step, **metrics}
-            evaluate = self.is_at_end or (evaluate and self._evaluations.is_worthwhile(metrics))
+            evaluate = self.is_at_end or (evaluate and self._evaluations.is_worthwhile)
         self._evaluation_is_due = evaluate
         self._checkpoint_is_due = self._due(self.checkpoint_every, before)
 

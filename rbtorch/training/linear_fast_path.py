@@ -12,19 +12,25 @@ from rbtorch.agents.linear_ac import Parameters
 from rbtorch.agents.parts.linear_kernel import Model, Plan, Transitions, run_steps
 from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import TorchReplayBuffer
-from rbtorch.samplers import Adaptive
+from rbtorch.training.config.keys import Config
+from rbtorch.training.environments.resumable import ResumableEnv
 
 # These change nothing on a task that never ends, so the kernel may go around them.
 _IDLE_WRAPPERS = (
     ContinuingTask,
+    ResumableEnv,
     gym.wrappers.OrderEnforcing,
     gym.wrappers.PassiveEnvChecker,
     gym.wrappers.RecordEpisodeStatistics,
 )
 
 
-def why_not_compiled(agent: Agent, env: gym.Env, buffer: TorchReplayBuffer) -> str | None:
+def why_not_compiled(
+    config: Config, agent: Agent, env: gym.Env, buffer: TorchReplayBuffer
+) -> str | None:
     """The reason why this run needs the torch path, or None if the kernel can take it."""
+    if config.compiled is False:
+        return "compiled=false"
     # A subclass may have changed the rule that the kernel mirrors.
     if type(agent) is not LinearActorCritic:
         return "the agent is not the linear actor-critic"
@@ -36,7 +42,7 @@ def why_not_compiled(agent: Agent, env: gym.Env, buffer: TorchReplayBuffer) -> s
         env = env.env
     if buffer.num_envs != 1:
         return "there is more than one environment"
-    if not buffer.sampler.ignores_data or isinstance(buffer.sampler, Adaptive):
+    if not buffer.sampler.can_draw_ahead:
         return f"the {type(buffer.sampler).__name__} sampler depends on the data"
     if buffer.n_step not in (None, 1) and buffer.gamma != 1:
         return "the buffer discounts its n-step returns"
@@ -44,6 +50,14 @@ def why_not_compiled(agent: Agent, env: gym.Env, buffer: TorchReplayBuffer) -> s
         return "the buffer deduplicates observations"
     if agent.device.type != "cpu" or not buffer.place.is_host:
         return "the agent or the buffer is not on the CPU"
+    if config.offline.data:
+        return "there is offline data"
+    if config.env.normalize in (True, "rewards"):
+        return "the rewards are normalised"
+    if config.env.wrappers:
+        return "the environment has wrappers"
+    if (config.update_every, config.updates) != (1, 1):
+        return "the kernel needs update_every=1 and updates=1"
     return None
 
 

@@ -13,8 +13,9 @@ from gymnasium import Space, spaces
 from gymnasium.wrappers.utils import RunningMeanStd
 
 from rbtorch._gym import layers
-from rbtorch.agents.parts.placement import sent_to
-from rbtorch.replay import Batch, TorchReplayBuffer
+from rbtorch._trees import map_leaves
+from rbtorch.agents.parts.placement import Constants, sent_to
+from rbtorch.replay import Batch
 from rbtorch.training.environments.spaces import map_parts
 
 _LIMIT = 10.0
@@ -78,6 +79,7 @@ class Scaler(RunningMeanStd):
     def __init__(self, shape: Any, *, epsilon: float = _EPSILON, limit: float = _LIMIT) -> None:
         super().__init__(shape=shape)
         self._epsilon, self._limit = epsilon, limit
+        self._fixed: Constants | None = None
 
     def add(self, rows: np.ndarray) -> None:
         rows = rows.astype(np.float64)
@@ -88,12 +90,20 @@ class Scaler(RunningMeanStd):
 
     def __call__(self, values: Any) -> Any:
         """An array or tensor, with any leading axes, as standard scores in float32."""
-        mean, std = np.asarray(self.mean), np.asarray(np.sqrt(self.var + self._epsilon))
         if isinstance(values, torch.Tensor):
-            centre, spread = sent_to(values.device, mean), sent_to(values.device, std)
+            centre, spread = (self._fixed or self._constants()).on(values.device)
             scores = (values.to(centre.dtype) - centre) / spread
             return scores.clamp(-self._limit, self._limit).float()
+        mean, std = self.mean, np.sqrt(self.var + self._epsilon)
         return np.asarray(((values - mean) / std).clip(-self._limit, self._limit), np.float32)
+
+    def fix(self, device: torch.device) -> None:
+        """Turn the statistics into tensors for good. A strict export cannot trace NumPy."""
+        self._fixed = self._constants()
+        self._fixed.on(device)
+
+    def _constants(self) -> Constants:
+        return Constants(self.mean, np.sqrt(self.var + self._epsilon))
 
 
 class ObservationNormaliser:
@@ -125,6 +135,10 @@ class ObservationNormaliser:
         if name in self._scalers:
             self._scalers[name].add(rows)
 
+    def fix(self, device: torch.device) -> None:
+        for each in self._scalers.values():
+            each.fix(device)
+
     def get_state(self) -> dict[str, Any]:
         return {name: moments_as_json(each) for name, each in self._scalers.items()}
 
@@ -147,10 +161,12 @@ class RewardNormaliser:
         std = float(np.sqrt(self.scaler.var + _EPSILON))
         return (rewards / std).clamp(-self._limit, self._limit)
 
-    def add_step(self, reward: Any, ended: Any, env_mask: np.ndarray | None) -> None:
-        stepped = slice(None) if env_mask is None else env_mask
-        returns = self.returns * self._gamma + reward
+    def add_step(self, step: dict[str, Any]) -> None:
+        """Count the transitions that were just added to the buffer."""
+        stepped = slice(None) if step.get("env_mask") is None else step["env_mask"]
+        returns = self.returns * self._gamma + step["reward"]
         self.scaler.add(returns[stepped])
+        ended = step["terminated"] | step["truncated"]
         self.returns[stepped] = np.where(ended, 0.0, returns)[stepped]
 
     def add_recording(self, rewards: np.ndarray, ended: np.ndarray) -> None:
@@ -165,20 +181,25 @@ class Normaliser:
     """Either kind or both. The buffer keeps raw rows, so a batch gets the latest statistics."""
 
     def __init__(
-        self, observations: ObservationNormaliser | None, rewards: RewardNormaliser | None
+        self,
+        observations: ObservationNormaliser | None,
+        rewards: RewardNormaliser | None,
+        device: torch.device,
     ) -> None:
-        self.observations, self.rewards = observations, rewards
+        self.observations, self.rewards, self._device = observations, rewards, device
 
     def observe(self, obs: Any) -> Any:
         """Count what the environments show, and return it as the agent gets it."""
-        if self.observations is None:
-            return obs
-        self.observations.add(obs)
-        return self.observations(obs)
+        if self.observations is not None:
+            self.observations.add(obs)
+        return self.for_agent(obs)
 
-    def writer(self, buffer: TorchReplayBuffer) -> Any:
-        """What a collector should add its rows to."""
-        return buffer if self.rewards is None else _CountingRewards(buffer, self.rewards)
+    def for_agent(self, obs: Any) -> Any:
+        """Observations `[envs, ...]` as tensors of their own, normalised and on its device."""
+        return map_leaves(self._sent, obs if self.observations is None else self.observations(obs))
+
+    def _sent(self, values: np.ndarray) -> torch.Tensor:
+        return sent_to(self._device, np.array(values))
 
     def batch(self, batch: Batch) -> Batch:
         changes = {}
@@ -217,13 +238,3 @@ class Normaliser:
         self.set_statistics(state)
         if self.rewards is not None:
             self.rewards.returns = np.array(state["so_far"])
-
-
-class _CountingRewards:
-    def __init__(self, buffer: TorchReplayBuffer, rewards: RewardNormaliser) -> None:
-        self._buffer, self._rewards = buffer, rewards
-
-    def add(self, **row: Any) -> None:
-        self._buffer.add(**row)
-        ended = row["terminated"] | row["truncated"]
-        self._rewards.add_step(row["reward"], ended, row.get("env_mask"))

@@ -161,7 +161,8 @@ def test_a_device_without_float64_computes_in_float32(name):
     with WithoutFloat64() as mode:
         agent = AGENTS[name](device=mode.device)
         if agent.action_space is FORCE:  # the mock's tensors say that they are on "cpu"
-            agent.actions._scales[torch.device("cpu")] = agent.actions._scales[mode.device]
+            for constants in (agent.actions._limits, agent.actions._scale):
+                constants._copies[torch.device("cpu")] = constants.on(mode.device)
         mode.strict = True
         train(agent)
     assert torch.float64 not in agent.buffer_dtypes.values()

@@ -15,7 +15,7 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from rbtorch.agents import DQN, MLP, QRDQN, CrossQ
-from rbtorch.agents.packed.trial import why_not_packed
+from rbtorch.agents.packed.rules import why_not_packed
 from rbtorch.agents.parts.renorm import BatchRenorm, renorm_corrections
 from rbtorch.agents.qr_dqn import quantile_loss
 from rbtorch.replay import Batch

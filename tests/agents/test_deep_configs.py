@@ -15,7 +15,8 @@ from torch import nn
 from rbtorch.agents import Encoder
 from rbtorch.training import load_config
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 every_agent = pytest.mark.parametrize("agent", ["dqn", "neural_ac", "sac", "td3"])
 
@@ -61,7 +62,7 @@ def start(monkeypatch):
 
 
 def advance(trainer, until):
-    trainer.advance(until, should_stop=lambda: False)
+    train_alone(trainer, until)
 
 
 @every_agent

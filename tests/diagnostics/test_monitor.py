@@ -14,7 +14,8 @@ from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 from rbtorch._state import load_state, save_state
 from rbtorch.training import load_config
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 STREAM = ar1(0, 9000, 0.8, 2, 3)
 
@@ -119,8 +120,7 @@ def test_compiled_blocks_give_the_figures_of_single_steps():
         overrides = [f"compiled={is_compiled}", "buffer.capacity=50", "batch_size=8"]
         overrides.append("monitor.frozen_every=0")  # A block has no pause to look at fresh rows in.
         trainer = Trainer(parse_config(load_config([*overrides, "agent.freeze_actor=true"])))
-        while trainer.step < 2600:
-            trainer.advance(2600, lambda: False)
+        train_alone(trainer, 2600)
         metrics.append(trainer.monitor.metrics())
     assert "replay/obs/effective_batch_size" in metrics[0]
     assert metrics[0] == approx(metrics[1])

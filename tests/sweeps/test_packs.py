@@ -16,10 +16,10 @@ from rbtorch.training import evaluate
 from rbtorch.training.config.keys import parse_config
 from rbtorch.training.entry_point import train_together
 from rbtorch.training.lifecycle import Run
-from rbtorch.training.loop import Trainer
-from rbtorch.training.packs.lockstep import Lockstep
+from rbtorch.training.loop import Group
 from rbtorch.training.request import Request
 from rbtorch.training.run_folder import RunFolder
+from rbtorch.training.trainer import Trainer
 
 SMALL = "agent.network.hidden=[16,16] batch_size=8 warmup=40 steps=160 monitor.enabled=false"
 DQN = f"agent=dqn env=late_cartpole {SMALL}"
@@ -33,7 +33,7 @@ def updates(monkeypatch):
     counts, update = [], AgentPack.update
 
     def counting(pack, batches):
-        counts.append(sum(batch is not None for batch in batches))
+        counts.append(len(batches))
         return update(pack, batches)
 
     monkeypatch.setattr(AgentPack, "update", counting)
@@ -153,15 +153,14 @@ def test_a_killed_sweep_ends_with_the_weights_of_an_unbroken_one(lab, monkeypatc
 def test_ctrl_c_checkpoints_every_member_and_each_resumes_alone(lab, monkeypatch):
     jobs = f"{DQN} seed=0,1 checkpoint_every=0 pack=2"
     whole = sweep(lab, "whole", jobs)
-    advance = Lockstep.advance
+    advance = Group.advance
 
-    def advance_then_signal(lockstep, untils, should_stop):
-        errors = advance(lockstep, [71, 74], should_stop)
+    def advance_then_signal(group, untils, should_stop):
+        advance(group, [71, 74], should_stop)
         os.kill(os.getpid(), signal.SIGINT)
-        return errors
 
     with monkeypatch.context() as patch:
-        patch.setattr(Lockstep, "advance", advance_then_signal)
+        patch.setattr(Group, "advance", advance_then_signal)
         stopped = sweep(lab, "stopped", jobs, code=130)
     summaries = [lab.summary(member) for member in stopped]
     assert [(each["status"], each["steps"]) for each in summaries] == [
@@ -200,7 +199,9 @@ def test_jobs_that_do_not_fit_run_apart_and_one_line_says_why(lab, updates, caps
     job = "agent=my_dqn env=late_cartpole steps=50 batch_size=8 monitor.enabled=false"
     members = sweep(lab, "own", f"{job} seed=0,1 pack=2")
     assert not updates
-    [line] = [line for line in capsys.readouterr().err.splitlines() if "MyDQN overrides" in line]
+    [line] = [
+        line for line in capsys.readouterr().err.splitlines() if "MyDQN does not declare" in line
+    ]
     assert line.startswith("2 of 2 jobs cannot be packed")
     lab.train("alone", f"{job} seed=1")
     assert lab.weights(members[1]) == lab.weights("alone")

@@ -4,7 +4,8 @@ import torch
 
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 MODES = ["next_step", "same_step", "disabled"]
 
@@ -12,8 +13,7 @@ MODES = ["next_step", "same_step", "disabled"]
 def trained(lab, steps, overrides):
     config = make_importable(parse_config(lab.config(f"env=gym batch_size=4 {overrides}")))
     trainer = Trainer(config)
-    while trainer.step < steps:
-        trainer.advance(steps, lambda: False)
+    train_alone(trainer, steps)
     return trainer
 
 
@@ -39,7 +39,7 @@ def test_each_autoreset_mode_stores_the_same_transitions_and_none_spans_a_reset(
         own = [row for row, each in zip(rows, envs, strict=True) if each == env]
         assert len(own) >= 12
         assert own == (episode * 10)[: len(own)]
-    assert set(trainer.collector.take_episodes()) == {(3.0, 2), (6.0, 3)}
+    assert set(trainer.collector.envs.take_episodes()) == {(3.0, 2), (6.0, 3)}
 
 
 def test_the_three_autoreset_modes_store_the_same_cartpole_transitions(lab):
@@ -102,7 +102,7 @@ def test_a_continuing_task_stores_resets_as_steps_but_reports_the_plain_episodes
     trainer = trained(lab, 4, settings)
     expected = [(0, 1, 1, False), (1, 2, 2, False), (2, 0, -7, False), (0, 1, 1, False)]
     assert transitions(stored(trainer)) == expected
-    assert trainer.collector.take_episodes() == [(6.0, 3)]
+    assert trainer.collector.envs.take_episodes() == [(6.0, 3)]
     assert lab.train("run", f"env=gym steps=4 {settings}")["eval_return"] == 6
 
 

@@ -6,6 +6,7 @@ import torch
 from rbtorch import TorchReplayBuffer, samplers, theory
 from rbtorch.agents import LinearActorCritic, StepSize
 from rbtorch.envs import AccessControl, ContinuingTask, FiniteMDP, Garnet
+from rbtorch.training.config.keys import parse_config
 from rbtorch.training.linear_fast_path import run_compiled, why_not_compiled
 
 CRITIC_FEATURES = [[1, 0], [0, 1], [0.5, 1], [0, 0]]
@@ -134,7 +135,7 @@ def test_divergence_is_named_and_leaves_the_agent_and_the_buffer_as_they_were():
     assert run.buffer.written == run.agent.updates == 5
 
 
-def test_the_kernel_declines_whatever_it_would_not_reproduce():
+def test_the_kernel_declines_whatever_it_would_not_reproduce(lab):
     class OwnAgent(LinearActorCritic):
         pass
 
@@ -145,6 +146,7 @@ def test_the_kernel_declines_whatever_it_would_not_reproduce():
     env = ContinuingTask(gym.make("rbtorch/RiverSwim-v0"))
     mdp, spaces = env.unwrapped, (env.observation_space, env.action_space)
     fine = {"agent": LinearActorCritic(*spaces), "env": env, "buffer": TorchReplayBuffer(10)}
+    fine["config"] = parse_config(lab.config(""))
     assert why_not_compiled(**fine) is None
     for change, reason in [
         ({"agent": OwnAgent(*spaces)}, "not the linear actor-critic"),

@@ -9,8 +9,9 @@ from gymnasium import spaces
 from rbtorch import TorchReplayBuffer
 from rbtorch.training import evaluate, load_policy
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
 from rbtorch.training.normalisation import ObservationNormaliser, normalised_space
+from rbtorch.training.trainer import Trainer
 
 DQN = "agent=dqn agent.network.hidden=[8] env=gym env.id=CartPole-v1 batch_size=8 warmup=20"
 DQN += " env.normalize=true"
@@ -22,7 +23,7 @@ def test_the_agent_gets_what_vec_normalize_gives_and_the_buffer_keeps_raw_rows(l
     trainer, seen = Trainer(parse_config(config)), []
     update = trainer.agent.update
     trainer.agent.update = lambda batch: seen.append(batch) or update(batch)
-    trainer.advance(100, lambda: False)
+    train_alone(trainer, 100)
     rows = trainer.buffer.get(torch.arange(100))
     assert rows["reward"].eq(1).all() and rows["terminated"].any()
 
@@ -78,8 +79,8 @@ def test_the_loaded_policy_takes_raw_observations_however_it_is_called(lab):
     lab.train("run", f"{pendulum} env.normalize=observations")
     raw = TorchReplayBuffer.load("run/checkpoint/buffer-30.safetensors").get(range(30))["obs"]
     policy = load_policy("run")
-    expected = policy.greedy((raw - raw.mean(0)) / raw.std(0, correction=0)).detach()
-    assert not torch.allclose(expected, policy.greedy(raw), atol=0.02)
+    expected = 2 * policy.policy((raw - raw.mean(0)) / raw.std(0, correction=0))[0].tanh().detach()
+    assert not torch.allclose(expected, 2 * policy.policy(raw)[0].tanh(), atol=0.02)
     rows = {0: torch.export.Dim("rows")}
     exported = torch.export.export(policy, (raw[:2],), dynamic_shapes=[rows]).module()
     one_by_one = np.array([policy.act(each) for each in raw.numpy()])

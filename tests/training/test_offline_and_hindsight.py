@@ -13,7 +13,8 @@ from rbtorch import Hindsight, TorchReplayBuffer, samplers
 from rbtorch.diagnostics import advise
 from rbtorch.training import load_config, train
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 TINY = "agent.network.hidden=[8] batch_size=8 warmup=20"
 PENDULUM = f"agent=sac env=gym env.id=Pendulum-v1 {TINY}"
@@ -52,7 +53,7 @@ def batches_of(lab, overrides, steps=60):
     trainer, seen = Trainer(parse_config(lab.config(overrides))), []
     update = trainer.agent.update
     trainer.agent.update = lambda batch: seen.append(batch) or update(batch)
-    trainer.advance(steps, lambda: False)
+    train_alone(trainer, steps)
     return seen
 
 

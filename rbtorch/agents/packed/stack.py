@@ -4,13 +4,11 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rbtorch._trees import join_rows
 from rbtorch.agents.deep_base import DeepAgent
-from rbtorch.agents.packed.rules import shared_settings
+from rbtorch.agents.packed.rules import OWN_SETTINGS
 from rbtorch.agents.packed.stacked_parts import (
     Block,
     StackedNetwork,
@@ -20,6 +18,7 @@ from rbtorch.agents.packed.stacked_parts import (
 )
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.inputs import join_tensors, per_row
+from rbtorch.agents.parts.modes import Modes
 from rbtorch.agents.parts.networks import dense_parts
 from rbtorch.agents.parts.optimiser import Optimiser, Target
 from rbtorch.replay import Batch
@@ -41,14 +40,16 @@ class Stack:
     The place of a member that gives no input is filled with another's, and its result is dropped.
     """
 
-    def __init__(self, agents: Sequence[DeepAgent]) -> None:
+    def __init__(self, agents: Sequence[Any]) -> None:
         if len(agents) == 1:  # torch has other kernels for a stack of one, which round otherwise
             agents = [*agents, copy.deepcopy(agents[0])]
         self._size, self.turn = len(agents), Turn()
         self._joint = object.__new__(type(agents[0]))
         nn.Module.__init__(self._joint)
-        vars(self._joint).update(shared_settings(agents[0]), **self._stack_parts(agents))
-        del self._joint.training
+        # Code that reads a member's own setting, count or RNG gets an error, not the first's value.
+        lacking = OWN_SETTINGS | {"rng", "updates", "collected_steps", *vars(self._joint)}
+        shared = {name: value for name, value in vars(agents[0]).items() if name not in lacking}
+        vars(self._joint).update(shared | self._stack_parts(agents), _modes=Modes(nn.Module()))
         everyone = nn.ModuleList(agents)
         rates = [agent.reward_rate for agent in agents]
         self._slots = speed.Slots([*everyone.parameters(), *rates], everyone)
@@ -91,13 +92,18 @@ class Stack:
         """False once a member's tensors have moved out, as with `.to()` or to another stack."""
         return self._slots.addresses() == self._addresses
 
-    def propose(self, obs: dict[int, Any]) -> list[tuple[np.ndarray, ...]]:
-        """What `_proposals` gives for each member's observations."""
+    def act(self, given: dict[int, tuple[Any, Tensor | None]]) -> list[Tensor]:
+        """The actions for each member's observations and exploration noise."""
         joint = self._joint
+        obs, noises = zip(*self._filled(given), strict=True)
+        noise = next((each for each in noises if each is not None), None)
+        if noise is not None:
+            zeros = torch.zeros_like(noise)
+            noise = torch.cat([zeros if each is None else each for each in noises])
         with speed.no_grad():
-            found = joint._proposals(joint.as_tensors(join_rows(self._filled(obs))))
-        split = list(zip(*(a.reshape(self._size, -1, *a.shape[1:]) for a in found), strict=True))
-        return [split[member] for member in obs]
+            found = joint._network_actions(joint.as_tensors(join_tensors(obs)), noise)
+            actions = joint.actions.tensor_to_env(found).chunk(self._size)
+        return [actions[member] for member in given]
 
     def learn(self, given: dict[int, tuple[Batch, Any]]) -> list[Metrics]:
         """What `learn` gives for each member's batch and draw."""

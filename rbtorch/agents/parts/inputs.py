@@ -25,12 +25,22 @@ def as_tensors(space: Space, obs: Any, device: torch.device, add_axis: bool = Fa
         if isinstance(space, spaces.Tuple):
             parts = zip(space, obs, strict=True)
             return tuple(as_tensors(part, value, device, add_axis) for part, value in parts)
-        if isinstance(obs, Tensor):
-            obs = as_array(obs)
-    array = observed(space, obs)
-    if array.shape[0 if add_axis else 1 :] != space.shape:
-        raise ValueError(f"an observation of shape {array.shape} does not fit {space}")
-    return sent_to(device, array[None] if add_axis else array)
+    if not isinstance(obs, Tensor):
+        obs = sent_to(device, observed(space, obs))
+    elif add_axis or (can_look_at(obs) and not (obs.is_floating_point() and _has_floats(space))):
+        obs = sent_to(device, observed(space, as_array(obs)))
+    if obs.shape[0 if add_axis else 1 :] != space.shape:
+        raise ValueError(f"an observation of shape {tuple(obs.shape)} does not fit {space}")
+    return obs[None] if add_axis else obs if obs.device == device else obs.to(device)
+
+
+def _has_floats(space: Any) -> bool:
+    return space.dtype.kind == "f"
+
+
+def can_look_at(values: Tensor) -> bool:
+    """Reading a value would stall an accelerator, and cannot be traced."""
+    return values.is_cpu and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
 
 
 def observed(space: Space, obs: Any) -> np.ndarray:
@@ -79,8 +89,7 @@ def whole(values: Tensor, what: str) -> Tensor:
     if values.dtype == torch.int64:
         return values
     result = values.long()
-    can_look = values.is_floating_point() and not torch.compiler.is_exporting()
-    if can_look and (lost := result != values).any():
+    if values.is_floating_point() and can_look_at(values) and (lost := result != values).any():
         raise ValueError(f"{what} must be a whole number, not {values[lost][0].item():.7g}")
     return result
 

@@ -55,6 +55,20 @@ def sent_to(device: torch.device, array: np.ndarray) -> Tensor:
     return tensor.to(device, widest_float(device) if tensor.dtype == torch.float64 else None)
 
 
+class Constants:
+    """Arrays that are copied to a device once, and keep their dtype whatever the networks' is."""
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        self._arrays = arrays
+        self._copies: dict[torch.device, list[Tensor]] = {}
+        self.on(_CPU)
+
+    def on(self, device: torch.device) -> list[Tensor]:
+        if device not in self._copies:
+            self._copies[device] = [sent_to(device, np.array(each)) for each in self._arrays]
+        return self._copies[device]
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Torch draws from `seed`, on the CPU and on `device`, and then goes on as if it had not."""

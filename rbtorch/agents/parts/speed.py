@@ -28,16 +28,6 @@ _GLOBAL_HOOKS = (
 )
 
 
-class QuickCounters(nn.Module):
-    """Sets a counter without nn.Module's search for a parameter or submodule of its name."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if type(value) is int and type(vars(self).get(name)) is int:
-            vars(self)[name] = value
-        else:
-            super().__setattr__(name, value)
-
-
 class Slots:
     """Some of a module's parameters or buffers, looked up afresh without a walk over the module.
 

@@ -132,7 +132,8 @@ def make_normaliser(config: Config, spaces: Spaces, agent: Agent) -> Normaliser:
         observations = ObservationNormaliser(spaces.observation_space)
     if config.env.normalize in (True, "rewards"):
         rewards = RewardNormaliser(agent.gamma, config.env.num_envs, config.buffer.n_step)
-    return Normaliser(observations if observations and observations.has_effect else None, rewards)
+    observations = observations if observations and observations.has_effect else None
+    return Normaliser(observations, rewards, torch.device(config.device))
 
 
 def _checked_device(name: str) -> str:
@@ -145,6 +146,13 @@ def _checked_device(name: str) -> str:
 
 
 def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
+    unusable = {
+        "buffer.n_step": (config.buffer.n_step or 1) > 1,
+        "offline.data": config.offline.data,
+    }
+    for key, is_set in unusable.items():
+        if is_set and agent.sequence_length is not None:
+            raise ValueError(f"{type(agent).__name__} learns from sequences, so it takes no {key}")
     return TorchReplayBuffer(
         config.buffer.capacity,
         sampler=instantiate(config.sampler),

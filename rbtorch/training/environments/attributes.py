@@ -47,14 +47,18 @@ class EnvMemory:
     Only those that have changed since `mark` count, so handles and settings are left alone.
     """
 
-    def __init__(self, env: gym.Env) -> None:
+    def __init__(self, env: gym.Env, *, mid_episode: bool = False) -> None:
         self._layers = {
             f"{index}.{type(layer).__name__}": layer
             for index, layer in enumerate(layers(env))
-            if type(layer) not in _FORGETFUL_WRAPPERS
-            and not type(layer).__module__.startswith(_FORGETFUL_MODULES)
+            if mid_episode or not _forgets(layer)
         }
         self._marked: dict[str, str | None] = {}
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every layer is known to depend on its seed alone."""
+        return not self._layers
 
     def mark(self) -> None:
         """Call after the first reset, which a resumed run repeats."""
@@ -88,7 +92,7 @@ class EnvMemory:
             if digest is None or digest != self._marked.get(path)
         }
 
-    def doubts(self, saved: dict[str, str | None] | None) -> list[str]:
+    def unrestored(self, saved: dict[str, str | None] | None) -> list[str]:
         """The attributes that differ from a saved fingerprint, or may."""
         now = self.fingerprint()
         if saved is None:  # An older checkpoint restores the simulator alone.
@@ -107,6 +111,11 @@ class EnvMemory:
         seen: set[int] = set()
         for path, layer in self._layers.items():
             yield from _walk(path, layer, seen, _MAX_DEPTH)
+
+
+def _forgets(layer: Any) -> bool:
+    kind = type(layer)
+    return kind in _FORGETFUL_WRAPPERS or kind.__module__.startswith(_FORGETFUL_MODULES)
 
 
 #: Stands for a value that can at best be compared.

@@ -74,6 +74,10 @@ class CheckedEnv(gym.Wrapper):
                 self._in_game = False
         return self.obs, reward, terminated, truncated, info
 
+    def take_episodes(self) -> list[tuple[float, int]]:
+        finished, self.finished = self.finished, []
+        return finished
+
     def abandon_game(self) -> None:
         """Make the next reset start a new game, and leave this one unscored."""
         self._in_game = self._lost_life = False

@@ -11,37 +11,36 @@ from functools import partial
 from multiprocessing.util import Finalize
 from typing import Any
 
-import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
+from rbtorch.training.config.build import Seeds
+from rbtorch.training.config.keys import EnvConfig
+from rbtorch.training.environments.copies import Copies, make_layers
 from rbtorch.training.environments.resumable import ResumableEnv
-from rbtorch.training.environments.worker import Failure, Maker, Worker
+from rbtorch.training.environments.worker import Failure, Worker
 
 #: A fork starts at once, and knows every class, factory and id that the run's process knows.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _SECONDS_TO_CLOSE = 3
 
 
-class Processes:
-    """Steps and resets as a vector environment does. They start at the first reset.
+class Processes(Copies):
+    """`env.parallel`: each copy steps in a process of its own, which starts at the first reset."""
 
-    `seeds` are for each process's global random streams, and `model` gives the spaces.
-    """
-
-    def __init__(
-        self, makers: Sequence[Maker], seeds: Sequence[int], model: gym.Env, name: str
-    ) -> None:
-        self.single_observation_space, self._name = model.observation_space, name
-        spaces = model.observation_space, model.action_space
+    def __init__(self, config: EnvConfig, seeds: Seeds, run_has_drawn: Callable[[], bool]) -> None:
+        super().__init__(config, seeds, run_has_drawn, made=1)
+        # The first is made from the run's global RNGs, as evaluation's is.
+        global_seeds = [seeds.torch, *self._seeds[1:]]
         self._workers = [
-            partial(Worker, make, spaces, index, seed, os.getpid())
-            for index, (make, seed) in enumerate(zip(makers, seeds, strict=True))
+            partial(
+                Worker, partial(make_layers, config, own), self.spaces, index, seed, os.getpid()
+            )
+            for index, (own, seed) in enumerate(zip(self._seeds, global_seeds, strict=True))
         ]
-        #: For each environment, the games that ended since the reader cleared its list.
-        self.finished: list[list[tuple[float, int]]] = [[] for _ in makers]
         self._vector: Any = None
 
-    def reset(self, *, options: Any = None) -> tuple[Any, ...]:
+    def reset(self, mask: np.ndarray | None = None) -> Any:
         if self._vector is None:
             self._vector = AsyncVectorEnv(
                 self._workers,
@@ -52,50 +51,46 @@ class Processes:
             # It also runs at exit, before Python would wait for the workers.
             self._stop = Finalize(self, _stop, (self._vector,), exitpriority=0)
         with self._closing_on_failure():
-            return self._with_news_read(self._vector.reset(options=options))
+            obs, info = self._vector.reset(options=None if mask is None else {"reset_mask": mask})
+            self._raise_any(info.get("failure", ()))
+        return obs
 
     def step(self, actions: Any) -> tuple[Any, ...]:
         with self._closing_on_failure():
-            return self._with_news_read(self._vector.step(actions))
-
-    def apply(self, functions: Sequence[Callable[[ResumableEnv], Any] | None]) -> list[Any]:
-        """Call each function on its environment, in that one's process."""
-        with self._closing_on_failure():
-            results = self._vector.call("apply", pickle.dumps(functions))
-            for index, result in enumerate(results):
-                if isinstance(result, Failure):
-                    raise self._error(index, result)
-        return [pickle.loads(each) for each in results]
+            *results, info = self._vector.step(actions)
+            self._raise_any(info.get("failure", ()))
+        return tuple(results)
 
     def close(self) -> None:
         if self._vector is not None:
             self._stop()
+        super().close()
 
-    def _with_news_read(self, result: tuple[Any, ...]) -> tuple[Any, ...]:
-        for index, news in enumerate(result[-1].get("news", ())):
-            if news is not None:
-                if news.failure:
-                    raise self._error(index, news.failure)
-                self.finished[index] += news.finished
-        return result
+    def _apply(self, functions: Sequence[Callable[[ResumableEnv], Any] | None]) -> list[Any]:
+        with self._closing_on_failure():
+            results = self._vector.call("apply", pickle.dumps(functions))
+            self._raise_any(results)
+        return [pickle.loads(each) for each in results]
 
-    def _error(self, index: int, failure: Failure) -> Exception:
-        error = failure.kind(f"environment {index} of {self._name}: {failure.message}")
-        error.add_note(f"In its process:\n{failure.trace}")
-        return error
+    def _raise_any(self, results: Sequence[Any]) -> None:
+        for index, failure in enumerate(results):
+            if isinstance(failure, Failure):
+                error = failure.kind(f"environment {index} of {self._name}: {failure.message}")
+                error.add_note(f"In its process:\n{failure.trace}")
+                raise error
 
     @contextmanager
     def _closing_on_failure(self) -> Iterator[None]:
         try:
             yield
         except (EOFError, ConnectionError):
-            self.close()
-            raise ChildProcessError(self._obituary()) from None
+            self._stop()
+            raise ChildProcessError(self._exit_message()) from None
         except BaseException:
-            self.close()
+            self._stop()
             raise
 
-    def _obituary(self) -> str:
+    def _exit_message(self) -> str:
         codes = [process.exitcode for process in self._vector.processes]
         index = next((index for index, code in enumerate(codes) if code), None)
         if index is None:

@@ -1,5 +1,6 @@
 """A wrapper that can put an environment back in mid-episode."""
 
+import copy
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import batch_space, iterate
 
+from rbtorch._gym import layers
+from rbtorch._state import can_be_saved
+from rbtorch._trees import stack_rows
 from rbtorch.training.config.build import bare_finite_mdp
 from rbtorch.training.environments.attributes import EnvMemory
 from rbtorch.training.environments.checked import CheckedEnv
@@ -18,14 +22,17 @@ from rbtorch.training.random_streams import GlobalStreams
 MAX_REPLAYED_STEPS = 200_000
 #: For this many steps of its first episode, an environment is watched for global random draws.
 _STEPS_WATCHED = 100
+#: Where a game stands.
+_PROGRESS = ("obs", "episode_return", "awaits_reset", "_length", "_in_game", "_lost_life")
 
 
 class ResumableEnv(CheckedEnv):
     """Seeds every episode, and keeps a game's actions and what the environment began it with.
 
-    Playing them again restores the environment. For that, one that draws from the global random
-    streams needs a set of its own. Swapping those in is slow, so it is done only at the very
-    start, and once this environment has drawn from them or `run_has_drawn()`.
+    An environment with `get_state` and `set_state` is restored by those. Any other is restored by
+    playing the actions again. For that, one that draws from the global RNGs needs a set of its
+    own. Swapping those in is slow, so it is done only at the very start, and once this environment
+    has drawn from them or `run_has_drawn()`.
     """
 
     def __init__(
@@ -34,10 +41,12 @@ class ResumableEnv(CheckedEnv):
         super().__init__(env, name)
         self.seed_spaces(seed)
         #: After `restore`, the attributes that may not be as they were.
-        self.doubts: list[str] = []
+        self.unrestored: list[str] = []
         self._seeds = np.random.default_rng(seed)
         self._mdp = bare_finite_mdp(env)
         self._memory = EnvMemory(env)
+        self._savers = [each for each in layers(env) if _offers_state(each)]
+        self._attributes = EnvMemory(env, mid_episode=True)
         self._run_has_drawn = run_has_drawn
         self._draws = False
         self._streams: GlobalStreams | None = None
@@ -47,7 +56,7 @@ class ResumableEnv(CheckedEnv):
         self.awaits_reset = False
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        if self._mdp is None and not self._draws:
+        if not (self._draws or self._memory.is_empty):
             self._draws = self._has_drawn() or self._run_has_drawn()
         return self._reset(self._next_seed() if seed is None else seed, options)
 
@@ -55,7 +64,7 @@ class ResumableEnv(CheckedEnv):
         is_first = not self._start
         memory = None if is_first else self._memory.copy()
         self._streams = None
-        if self._mdp is None and (self._draws or is_first):
+        if self._draws or (is_first and not self._memory.is_empty):
             self._streams = GlobalStreams(seed)
             with self._streams:
                 result = super().reset(seed=seed, options=options)
@@ -63,6 +72,8 @@ class ResumableEnv(CheckedEnv):
             result = super().reset(seed=seed, options=options)
         if is_first:
             self._memory.mark()
+            if self._savers:
+                self._attributes.mark()
         if self._game_is_new:
             self._actions = []
             self._start = {
@@ -93,23 +104,16 @@ class ResumableEnv(CheckedEnv):
     def _has_drawn(self) -> bool:
         return self._streams is not None and self._streams.drawn_from(count_torch=True)
 
-    def refresh(self) -> None:
-        """Catch up with a finite MDP that the compiled path has moved."""
-        assert self._mdp is not None
-        self.obs = self._copy_obs(self._mdp.state)
-
     def get_state(self) -> dict[str, Any]:
         if self._mdp is not None:
             return {"mdp": self._mdp.get_state()}
-        actions = None
-        if self._actions:
-            out: Any = create_empty_array(self.action_space, len(self._actions))
-            actions = concatenate(self.action_space, self._actions, out)
+        if (offered := self._offered_state()) is not None:
+            return offered
         memory = self._start["memory"]
         return {
             **self._start,
             "memory": None if memory is None else self._memory.changes_in(memory),
-            "actions": actions,
+            "actions": stack_rows(self._actions) if self._actions else None,
             "awaits_reset": self.awaits_reset,
             "draws_by_now": self._draws,
             "fingerprint": self._fingerprint(),
@@ -120,10 +124,13 @@ class ResumableEnv(CheckedEnv):
         """Go from the first reset to a saved state. False if the game did not repeat itself."""
         if self._mdp is not None:
             self._mdp.set_state(state["mdp"])
-            self.refresh()
+            self.obs = self._copy_obs(self._mdp.state)
             return True
         self._seeds.bit_generator.state = state["seeds"]
         self._draws = state.get("draws", False)
+        if "offered" in state:
+            self._restore_offered(state)
+            return True
         memory = state.get("memory", {})
         if memory is not None:  # Or else the saved game is the first, which has just begun.
             self.abandon_game()
@@ -134,9 +141,39 @@ class ResumableEnv(CheckedEnv):
         if state["actions"] is not None:
             self._replay(state["actions"], state.get("awaits_reset", True))
         self.finished.clear()
-        self.doubts = self._memory.doubts(state.get("attributes"))
+        self.unrestored = self._memory.unrestored(state.get("attributes"))
         same_streams = self._draws == state.get("draws_by_now", False)
         return same_streams and self._fingerprint() == state["fingerprint"]
+
+    def _offered_state(self) -> dict[str, Any] | None:
+        """What the layers' own `get_state` gives, with the plain attributes of all the layers."""
+        try:
+            offered = copy.deepcopy([each.get_state() for each in self._savers])
+        except (TypeError, NotImplementedError):  # A method of that name with another meaning.
+            return None
+        if not offered or not can_be_saved(offered):
+            return None
+        return {
+            "offered": offered,
+            "memory": self._attributes.changes_in(self._attributes.copy()),
+            "own": {name: getattr(self, name) for name in _PROGRESS},
+            "seeds": self._seeds.bit_generator.state,
+            "draws": self._draws,
+            "streams": self._streams and self._streams.get_state(),
+        }
+
+    def _restore_offered(self, state: dict[str, Any]) -> None:
+        for layer, own in zip(self._savers, state["offered"], strict=True):
+            layer.set_state(own)
+        self._attributes.mark()  # Only what `set_state` left out is put back after it.
+        self._attributes.restore(self._attributes.changes_in(state["memory"]))
+        self._attributes = EnvMemory(self.env, mid_episode=True)
+        vars(self).update(state["own"])
+        self._streams = None
+        if state["streams"]:
+            with GlobalStreams(0) as self._streams:
+                pass
+            self._streams.set_state(state["streams"])
 
     def _replay(self, actions: Any, awaits_reset: bool) -> None:
         for action in iterate(batch_space(self.action_space, 1), actions):
@@ -155,3 +192,7 @@ class ResumableEnv(CheckedEnv):
     def _fingerprint(self) -> list[Any]:
         flat = np.asarray(spaces.flatten(self.observation_space, self.obs))
         return [self._length, self.episode_return, hashlib.sha256(flat.tobytes()).hexdigest()]
+
+
+def _offers_state(layer: Any) -> bool:
+    return all(callable(getattr(type(layer), name, None)) for name in ("get_state", "set_state"))

@@ -1,5 +1,7 @@
 """Walking, comparing and storing an environment's spaces."""
 
+import hashlib
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +28,11 @@ class Spaces(NamedTuple):
 
     def save(self, path: Path) -> None:
         save_state(path, [_described(each) for each in self], kind="spaces")
+
+    def digest(self) -> str:
+        """A text that is the same for equal spaces, in any process."""
+        text = json.dumps([*map(_described, self), str(self)], default=np.ndarray.tolist)
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def misfit(self, other: "Spaces") -> str | None:
         """Why a policy for these spaces cannot act in the other's."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import torch
 
+from rbtorch.training.environments.copies import step_or_reset
 from rbtorch.training.environments.resumable import ResumableEnv
 from rbtorch.training.messages import one_line
 from rbtorch.training.random_streams import GlobalStreams
@@ -30,24 +31,17 @@ class Failure(NamedTuple):
     trace: str
 
 
-class News(NamedTuple):
-    """All that goes back in `info`: an environment's own may hold what cannot be sent."""
-
-    finished: list[tuple[float, int]]
-    failure: Failure | None
-
-
 class Worker(gym.Env):
     """Makes its environment at the first reset, and reports errors rather than raising them.
 
-    A step after an episode's end is spent on a reset. Gymnasium's own next-step mode keeps that
-    state where a checkpoint cannot restore it.
+    Its `info` holds only such an error, since an environment's own may hold what cannot be sent.
     """
 
     def __init__(
         self, make: Maker, spaces: tuple[gym.Space, gym.Space], index: int, seed: int, run_pid: int
     ) -> None:
         self.observation_space, self.action_space = spaces
+        self.metadata = {}  # Gymnasium 1.1.0 writes into it, and the class's is every Env's.
         self._make, self._index, self._streams = make, index, GlobalStreams(seed)
         self._env: gym.Env | None = None
         # Gymnasium also makes one in the run's own process, to read its spaces.
@@ -59,21 +53,16 @@ class Worker(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         try:
-            return (self._env or self._start()).reset()[0], self._news()
+            return (self._env or self._start()).reset()[0], {}
         except Exception as error:
-            return self.observation_space.sample(), {"news": News([], _failure(error))}
+            return self.observation_space.sample(), {"failure": _failure(error)}
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Any:
         assert self._env is not None
-        if self._resumable.awaits_reset:
-            obs, info = self.reset()
-            return obs, 0.0, False, False, info
         try:
-            obs, reward, terminated, truncated, _ = self._env.step(action)
+            return *step_or_reset(self._resumable, self._env, action), {}
         except Exception as error:
-            info = {"news": News([], _failure(error))}
-            return self.observation_space.sample(), 0.0, False, False, info
-        return obs, reward, terminated, truncated, self._news()
+            return self.observation_space.sample(), 0.0, False, False, {"failure": _failure(error)}
 
     def apply(self, calls: bytes) -> bytes | Failure:
         """Call this worker's function on its `ResumableEnv`.
@@ -98,10 +87,6 @@ class Worker(gym.Env):
         if (env.observation_space, env.action_space) != (self.observation_space, self.action_space):
             raise ValueError("the environment has other spaces each time that it is made")
         return env
-
-    def _news(self) -> dict[str, Any]:
-        finished, self._resumable.finished = self._resumable.finished, []
-        return {"news": News(finished, None)} if finished else {}
 
 
 def _failure(error: Exception) -> Failure:

@@ -1,18 +1,19 @@
-"""The evaluations of one run: whether one is worth its time, its result, and the best so far."""
+"""The evaluations of one run: when they are due, their results, and the best so far."""
 
 import copy
 import time
 from typing import Any
 
 from rbtorch.training.config.build import make_agent
+from rbtorch.training.config.keys import Config
 from rbtorch.training.evaluation.evaluator import Evaluator, Watcher
-from rbtorch.training.evaluation.schedule import EvaluationBudget
-from rbtorch.training.loop import Trainer
-from rbtorch.training.policies.acting import Acting
 from rbtorch.training.policies.best import BestWeights
 from rbtorch.training.policies.weights import Weights
 from rbtorch.training.run_folder import RunFolder
+from rbtorch.training.trainer import Trainer
 
+#: With `eval.every=auto`, a run trains for at least this many steps for each evaluation episode.
+_STEPS_FOR_EACH_EPISODE = 100
 #: The metric under which each of the evaluator's figures is logged.
 _METRICS = {
     "eval_return": "eval/return",
@@ -23,13 +24,20 @@ _METRICS = {
 }
 
 
+def evaluation_interval(config: Config, *, is_exact: bool) -> int:
+    """The steps between evaluations. It follows from the config, so all seeds share it."""
+    if config.eval.every != "auto":
+        return int(config.eval.every)
+    if is_exact:
+        return max(config.steps // 100, 100)
+    tenth = max(config.steps // 10, 100)
+    return tenth * max(-(-_STEPS_FOR_EACH_EPISODE * config.eval.episodes // tenth), 1)
+
+
 class Evaluations:
     def __init__(self, trainer: Trainer, evaluator: Evaluator, folder: RunFolder) -> None:
         self._trainer, self._evaluator, config = trainer, evaluator, trainer.config
         self._best = BestWeights(folder.best, config.eval)
-        self._budget = None
-        if config.eval.every == "auto" and evaluator.env and not evaluator.is_exact:
-            self._budget = EvaluationBudget(config, evaluator.env, trainer.agent)
         #: The latest, with the step at which it was made.
         self._score: dict[str, Any] = {}
         self._scored: Any = None
@@ -39,27 +47,24 @@ class Evaluations:
     def summary(self) -> dict[str, Any]:
         return {**self._score, **self._best.summary, "eval_seconds": self._seconds}
 
-    def is_worthwhile(self, metrics: dict[str, float]) -> bool:
-        """At a step where one is due, before the last."""
-        if self._budget is None:
-            return True
-        trainer = self._trainer
-        has_learnt = trainer.updates > 0 or bool(trainer.config.init_from)
-        return self._budget.allows(trainer.step, metrics.get("train/episode_length")) and has_learnt
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether to make one that is due. `auto` leaves out those of an untrained policy."""
+        config = self._trainer.config
+        has_learnt = self._trainer.updates > 0 or bool(config.init_from)
+        return has_learnt or config.eval.every != "auto" or self._evaluator.is_exact
 
     def evaluate(self, watch: Watcher) -> dict[str, float]:
         """The metrics of the policy as it is. If `watch` raises, nothing has changed."""
         trainer, started = self._trainer, time.perf_counter()
         weights, score = trainer.weights(), self._score
         # An agent of the user's may learn in something other than its tensors.
-        policy = weights.digest(), Acting(trainer.agent, None).acts_by_row or trainer.updates
+        policy = weights.digest(), trainer.updates
         if policy != self._scored:
             self._best.keep_comparable(lambda best: self._score_other(best, watch))
             score = self._evaluator.score(trainer.agent, trainer.normaliser, weights, watch)
         self._scored, self._score = policy, score and {**score, "eval_step": trainer.step}
         self._best.offer(weights, score, trainer.step)
-        if self._budget:
-            self._budget.spend(self._evaluator.lengths)
         self._seconds += time.perf_counter() - started
         return {name: score[key] for key, name in _METRICS.items() if key in score}
 
@@ -73,7 +78,6 @@ class Evaluations:
         return {
             "score": self._score,
             "best": self._best.get_state(),
-            "eval_budget": self._budget and self._budget.get_state(),
             "eval_seconds": self._seconds,
         }
 
@@ -83,5 +87,3 @@ class Evaluations:
         self._best.set_state(state.get("best"))
         if "best" not in state and self._score.get("eval_step") == self._trainer.step:
             self._best.offer(self._trainer.weights(), self._score, self._trainer.step)
-        if self._budget and state.get("eval_budget"):
-            self._budget.set_state(state["eval_budget"])

@@ -8,8 +8,8 @@ import torch
 
 from rbtorch.training.interrupts import DeferredSignals
 from rbtorch.training.lifecycle import Run, open_run
+from rbtorch.training.loop import Group, SharedStreamError
 from rbtorch.training.messages import RunLog
-from rbtorch.training.packs.lockstep import Lockstep, SharedStreamError
 from rbtorch.training.packs.rules import Kind, agents_kind, first_difference, runs_kind
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.request import Request
@@ -51,6 +51,7 @@ class _Member:
         config = self.request.config
         with self.turn():
             self.run = self._parts.enter_context(open_run(self.request, self.log))
+            self.run.trainer.turn.on_enter = self.log.take_over
             if config.pack > 1:
                 self.kind = runs_kind(config, agents_kind(self.run.trainer.agent))
                 if not self.is_packed and not self.request.name:  # A sweep has said so.
@@ -135,18 +136,16 @@ def _train(members: list[_Member], signals: DeferredSignals) -> list[list[Reques
 
 def _train_until_one_ends(members: list[_Member], signals: DeferredSignals) -> None:
     trainers = [member.run.trainer for member in members]
-    lockstep = Lockstep(
-        trainers, lambda index: members[index].log.take_over(), packed=members[0].is_packed
-    )
+    group = Group(trainers, packed=members[0].is_packed)
     while _catch_up(members, signals):
         befores = [trainer.step for trainer in trainers]
         with members[0].log.listening():
-            errors = lockstep.advance([each.run.next_stop() for each in members], signals.pending)
-        for index, member in enumerate(members):
+            group.advance([each.run.next_stop() for each in members], signals.pending)
+        for member, before in zip(members, befores, strict=True):
             with member.turn():
-                if index in errors:
-                    raise errors[index]
-                member.run.note_what_is_due(befores[index])
+                if error := member.run.trainer.turn.error:
+                    raise error
+                member.run.note_what_is_due(before)
     for member in _still_open(members):
         if member.run.is_at_end:
             member.end(Run.finish)

@@ -1,72 +1,68 @@
-"""An agent's evaluation actions, for observations as the environment gives them."""
+"""A loaded policy's ways to act, on observations as the environment gives them."""
 
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector.utils import concatenate, create_empty_array
 
-from rbtorch._trees import as_array, leaves, map_leaves, row_count
+from rbtorch._trees import as_array, leaves, map_leaves, stack_rows
 from rbtorch.agents import Agent
 from rbtorch.training.environments.spaces import map_parts
 
+_WAYS_TO_ACT = ("select_actions", "act", "collect", "choose", "greedy")
 
-class Acting:
-    """`normalise` stands between the observations and the agent."""
+
+class Entrance:
+    """The one place where a loaded policy's observations come in, and are normalised.
+
+    It stands in front of each way to act, so the agent keeps its class and its `state_dict`.
+    """
 
     def __init__(self, agent: Agent, normalise: Callable[[Any], Any] | None) -> None:
         self._agent, self._normalise = agent, normalise
-        self._act = agent.act
-        #: Whether the agent acts as ours do: from the observation alone, and on many at once.
-        self.acts_by_row = (
-            all(
-                getattr(getattr(agent, name), "__module__", "").startswith("rbtorch.agents.")
-                for name in ("act", "collect", "choose")
-                if hasattr(agent, name)
-            )
-            and type(agent).collect is not Agent.collect
-        )
+        #: The threads that are inside a call. One way to act may call another.
+        self._inside: set[int] = set()
+        for name in _WAYS_TO_ACT if normalise else ("act",):
+            if callable(getattr(type(agent), name, None)):
+                vars(agent)[name] = partial(self._enter, name)
 
-    def install(self) -> Agent:
-        """Make these the agent's own ways to act. It keeps its class and its `state_dict`."""
-        methods = {"act": self.act}
-        if type(self._agent).forward is torch.nn.Module.forward:
-            methods["forward"] = self.forward
-        vars(self._agent).update(methods)
-        return self._agent
+    def _enter(self, name: str, obs: Any, *args: Any, **options: Any) -> Any:
+        agent, method = self._agent, getattr(type(self._agent), name)
+        is_traced = torch.compiler.is_dynamo_compiling()
+        thread = 0 if is_traced else threading.get_ident()
+        if thread in self._inside:
+            return method(agent, obs, *args, **options)
+        if name == "act":
+            obs, is_batch = self._one_or_batch(obs)
+            method = _act_on_batch if is_batch else method
+        obs = self._normalise(obs) if self._normalise else obs
+        if is_traced and method is Agent.greedy:  # It calls no other, and tracing warns of changes.
+            return method(agent, obs, *args, **options)
+        self._inside.add(thread)
+        try:
+            return method(agent, obs, *args, **options)
+        finally:
+            self._inside.remove(thread)
 
-    def act(self, obs: Any) -> Any:
-        """An action for one observation, or actions for a batch along a first axis."""
+    def _one_or_batch(self, obs: Any) -> tuple[Any, bool]:
         space = self._agent.observation_space
         if isinstance(obs, list) and obs and space.shape is None and _is_one_of(space, obs[0]):
-            obs = stacked(obs)
+            obs = stack_rows(obs)
         extra_axes = {axes for _, axes in leaves(map_parts(_extra_axes, space, obs))}
         if extra_axes != {1} and self._normalise is None:
-            return self._act(obs)
+            return obs, False
         if extra_axes not in ({0}, {1}):
             raise ValueError(f"this is neither one observation nor a batch of them, for {space}")
-        obs = map_parts(lambda _, __, part: as_array(part), space, obs)
-        return self.on_batch(obs) if extra_axes == {1} else self.on_one(obs)
+        return map_parts(lambda _, __, part: as_array(part), space, obs), extra_axes == {1}
 
-    def forward(self, obs: Any) -> torch.Tensor:
-        """Actions for a batch of tensors, in arithmetic that `torch.export` takes."""
-        return self._agent.greedy(self._normalised(obs))
 
-    def on_one(self, obs: Any) -> Any:
-        return self._act(self._normalised(obs))
-
-    def on_batch(self, obs: Any) -> Any:
-        agent, obs = self._agent, self._normalised(obs)
-        if self.acts_by_row:
-            return agent.collect(obs, getattr(agent, "steps", 0), False)[0]
-        rows = range(row_count(obs))
-        actions = [self._act(map_leaves(lambda part, row=row: part[row], obs)) for row in rows]  # type: ignore[misc]
-        out: Any = create_empty_array(agent.action_space, len(actions))
-        return concatenate(agent.action_space, actions, out)
-
-    def _normalised(self, obs: Any) -> Any:
-        return obs if self._normalise is None else self._normalise(obs)
+def _act_on_batch(agent: Agent, obs: Any) -> Any:
+    if agent.acts_through_adaptor:
+        return map_leaves(as_array, agent.select_actions(obs, None, agent.training)[0])
+    return agent.collect(obs, agent.collected_steps, False)[0]
 
 
 def _extra_axes(name: str, space: Any, values: Any) -> int | None:
@@ -78,12 +74,3 @@ def _extra_axes(name: str, space: Any, values: Any) -> int | None:
 
 def _is_one_of(space: Any, obs: Any) -> bool:
     return isinstance(obs, dict if hasattr(space, "keys") else tuple) and len(obs) == len(space)
-
-
-def stacked(observations: list[Any]) -> Any:
-    """A batch of them, in their own dtypes."""
-    if isinstance(first := observations[0], dict):
-        return {key: stacked([each[key] for each in observations]) for key in first}
-    if isinstance(first, tuple):
-        return tuple(stacked(list(parts)) for parts in zip(*observations, strict=True))
-    return np.array(observations)

@@ -17,8 +17,14 @@ from rbtorch.training.environments.own import OwnEnvironment
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.evaluation.evaluator import Evaluator
 from rbtorch.training.evaluation.video import Video
-from rbtorch.training.normalisation import Normaliser, Scaler, restore_moments
-from rbtorch.training.policies.acting import Acting
+from rbtorch.training.memory import Memory
+from rbtorch.training.normalisation import (
+    Normaliser,
+    ObservationNormaliser,
+    Scaler,
+    restore_moments,
+)
+from rbtorch.training.policies.acting import Entrance
 from rbtorch.training.policies.weights import Weights
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.run_folder import RunFolder
@@ -50,7 +56,7 @@ def load_policy(
     folder = RunFolder(run)
     config = _config_of(folder, device, config_dir)
     weights, _, agent, normaliser = _load(folder, config, best)
-    normalise: Callable[[Any], Any] | None = normaliser.observations
+    normalise: ObservationNormaliser | Scaler | None = normaliser.observations
     if flag("apply_wrapper", apply_wrapper) and weights.observation_statistics:
         normalise = _in_place_of_wrapper(weights, agent)
     elif weights.observation_statistics:
@@ -58,7 +64,10 @@ def load_policy(
             "This policy expects observations that its NormalizeObservation wrapper has "
             "normalised. With load_policy(run, apply_wrapper=True) it takes raw ones."
         )
-    return Acting(agent, normalise).install()
+    if normalise is not None:
+        normalise.fix(agent.device)
+    Entrance(agent, normalise)
+    return agent
 
 
 def evaluate(
@@ -96,8 +105,9 @@ def evaluate(
     episodes = episodes or config.eval.episodes or 20
     with GlobalStreams(0):  # Importing Rich draws from `random`.
         from rbtorch.training.sinks.console import ProgressDisplay
+    has_memory = Memory(agent, 1).state is not None
     with (
-        closing(Evaluator(config, episodes, spaces, seed=seed)) as evaluator,
+        closing(Evaluator(config, episodes, spaces, seed=seed, has_memory=has_memory)) as evaluator,
         closing(ProgressDisplay(0, bar=True)) as progress,
     ):
         if film is not None:

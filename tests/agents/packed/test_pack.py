@@ -9,14 +9,13 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
-from torch import nn
 from torch.testing import assert_close
+from torch.utils._pytree import tree_map
 
 from rbtorch import TorchReplayBuffer
 from rbtorch.agents import CNN, DQN, MLP, QRDQN, SAC, TD3, LinearActorCritic, NeuralActorCritic
 from rbtorch.agents.packed.pack import AgentPack
-from rbtorch.agents.packed.rules import pack_key, why_apart
-from rbtorch.agents.packed.trial import why_not_packed
+from rbtorch.agents.packed.rules import why_not_packed
 
 VECTOR, CHOICE = spaces.Box(-1, 1, (3,)), spaces.Discrete(5, start=2)
 FORCE = spaces.Box(0, 5, (5,))
@@ -26,7 +25,7 @@ ROWS = 10
 
 
 class Mellowmax(DQN):
-    omega = 3.0
+    packable, omega = True, 3.0
 
     def next_value(self, next_obs):
         q = self.q_values(next_obs, target=True)
@@ -35,6 +34,8 @@ class Mellowmax(DQN):
 
 class Checked(SAC):
     """It raises on NaN, as torch.distributions does."""
+
+    packable = True
 
     def policy(self, obs):
         mean, log_std = super().policy(obs)
@@ -103,19 +104,33 @@ class Job:
         self.results.append((self.agent.collect(*to_collect)[0], self.agent.update(batch)))
 
 
+def attempt(function, *arguments):
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return error
+
+
 def run(jobs, until, pack=None, spoil=None):
     """Step the jobs in a pack. Those that are ahead finish first, and rest."""
-    pack = pack or AgentPack([job.agent for job in jobs], ROWS)
-    while any(job.step < until for job in jobs):
-        given = [job.inputs() if job.step < until else [None] * 4 for job in jobs]
+    pack = pack or AgentPack([job.agent for job in jobs])
+    pack.follow_members()
+    while going := [job for job in jobs if job.step < until]:
+        given = [job.inputs() for job in going]
         if spoil:
             spoil(given)
-        *to_collect, batches = zip(*given, strict=True)
-        for job, acted, learnt in zip(
-            jobs, pack.collect(*to_collect), pack.update(batches), strict=True
-        ):
-            if acted is not None:
-                job.results.append((acted if isinstance(acted, Exception) else acted[0], learnt))
+        warm, batches, acted = {}, {}, {}
+        for job, (obs, step, warmup, batch) in zip(going, given, strict=True):
+            job.agent.steps, batches[job.agent] = step, batch
+            if warmup:
+                acted[job.agent] = job.agent.collect(obs, step, warmup)[0]
+            else:
+                warm[job.agent] = tree_map(torch.from_numpy, obs)
+        for agent, answer in pack.select_actions(warm).items():
+            acted[agent] = attempt(lambda answer=answer: answer()[0].numpy())
+        answers = pack.update(batches)
+        for job in going:
+            job.results.append((acted[job.agent], attempt(answers[job.agent], batches[job.agent])))
     return jobs
 
 
@@ -148,7 +163,7 @@ def test_a_member_ends_bit_for_bit_the_same_in_any_pack_and_across_a_resume(name
         [job] = run([Job(name, seed)], stop)
         state, job.agent = job.agent.get_state(), Job(name, seed).agent
         resumed.append((job, state))
-    pack = AgentPack([job.agent for job, _ in resumed], ROWS)
+    pack = AgentPack([job.agent for job, _ in resumed])
     for job, state in resumed:
         job.agent.set_state(state)
     for job in run([job for job, _ in resumed], 7, pack):
@@ -181,7 +196,7 @@ def test_a_member_that_fails_affects_no_other(name, fault):
 @pytest.mark.parametrize("name", ["differential dqn", "sac", "td3"])
 def test_a_member_stays_an_ordinary_agent(name):
     jobs = [Job(name, seed) for seed in range(2)]
-    pack = AgentPack([job.agent for job in jobs], ROWS)
+    pack = AgentPack([job.agent for job in jobs])
     member, _ = run(jobs, 3, pack)
     alone = copy.copy(member)
     alone.agent, alone.envs, alone.results = copy.deepcopy(
@@ -207,17 +222,12 @@ def test_a_subclass_may_choose_its_actions_in_its_own_way():
         def choose(self, obs):
             return np.full(len(obs), self.steps)
 
-    pack = AgentPack([Stubborn(VECTOR, CHOICE, seed=seed) for seed in range(2)], ROWS)
-    results = pack.collect([np.zeros((1, 3))] * 2, [0, 1], [False] * 2)
-    assert [action.item() for action, _ in results] == [2, 3]
+    agents = [Stubborn(VECTOR, CHOICE, seed=seed) for seed in range(2)]
+    assert AgentPack(agents).select_actions(dict.fromkeys(agents, torch.zeros(1, 3))) == {}
 
 
 def variant(**methods):
     return type("Variant", (DQN,), methods)(VECTOR, CHOICE, network=SMALL)
-
-
-def with_value(change):
-    return variant(next_value=lambda self, obs: change(self, DQN.next_value(self, obs)))
 
 
 def changed(change):
@@ -229,46 +239,23 @@ def changed(change):
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda: LinearActorCritic(CHOICE, CHOICE), "not LinearActorCritic"),
-        (lambda: NeuralActorCritic(VECTOR, CHOICE), "not NeuralActorCritic"),
+        (lambda: LinearActorCritic(CHOICE, CHOICE), "LinearActorCritic does not declare"),
+        (lambda: NeuralActorCritic(VECTOR, CHOICE), "NeuralActorCritic does not declare"),
         (lambda: DQN(spaces.Box(0, 1, (1, 36, 36)), CHOICE, network=CNN), "critic is not an MLP"),
         (lambda: DQN(VECTOR, CHOICE, network=partial(MLP, dropout=0.1)), "has dropout"),
-        (lambda: variant(critic_loss=lambda self, batch: None), "overrides critic_loss"),
-        (lambda: with_value(lambda self, v: v - v.mean()), "each row of a batch by itself"),
-        (lambda: with_value(lambda self, v: v * self.updates), "no attribute 'updates'"),
-        (lambda: with_value(lambda self, v: v + 1e-9 * torch.rand(1)), "global random stream"),
-        (lambda: with_value(lambda self, v: v + np.random.rand()), "global random stream"),
-        (lambda: with_value(lambda self, v: setattr(self, "tau", 0.5) or v), "own attributes"),
+        (lambda: variant(), "Variant does not declare packable"),
+        (lambda: variant(packable=True, update=lambda self, batch: {}), "overrides update"),
         (lambda: changed(lambda a: a.critic.register_forward_hook(print)), "hooks"),
         (lambda: changed(lambda a: a.critic.requires_grad_(False)), "frozen"),
-        (lambda: changed(lambda a: setattr(a, "bonus", nn.Parameter(torch.ones(1)))), "bonus"),
-        (lambda: changed(lambda a: setattr(a, "shape", lambda x: x)), "shape, a function"),
     ],
 )
 def test_an_agent_that_cannot_be_packed_says_why(build, reason):
-    agent = build()
-    before, stream = agent.get_state(), torch.get_rng_state()
-    assert reason in why_not_packed(agent)
-    with pytest.raises(ValueError, match=reason):
-        AgentPack([agent], ROWS)
-    after = agent.get_state()
-    assert before.pop("rng") == after.pop("rng") and torch.equal(stream, torch.get_rng_state())
-    assert_close(before, after, rtol=0, atol=0)
+    assert reason in why_not_packed(build())
 
 
-@pytest.mark.parametrize(
-    ("build", "reason"),
-    [
-        (partial(AGENTS["td3"], tau=0.1), "tau: 0.2 and 0.1"),
-        (partial(AGENTS["td3"], network=partial(SMALL, activation="tanh")), "in actor: relu"),
-        (partial(AGENTS["td3"], network=MLP), r"in actor: .*\(3, 16\).*\(3, 64\)"),
-        (partial(TD3, VECTOR, spaces.Box(0, 6, (5,)), network=SMALL, tau=0.2), "action_space"),
-        (AGENTS["dqn"], "class"),
-    ],
-)
-def test_agents_that_differ_in_a_shared_setting_are_kept_apart(build, reason):
-    agent, other = AGENTS["td3"](), build()
-    assert pack_key(agent) == pack_key(Job("td3", 3).agent) != pack_key(other)
-    assert why_apart(agent, Job("td3", 3).agent) is None
-    with pytest.raises(ValueError, match=reason):
-        AgentPack([agent, other], ROWS)
+def test_shared_code_cannot_read_what_belongs_to_one_member():
+    agents = [variant(packable=True, next_value=lambda self, _: self.updates) for _ in range(2)]
+    batch = Job("dqn", 0).inputs()[-1]
+    for answer in AgentPack(agents).update(dict.fromkeys(agents, batch)).values():
+        with pytest.raises(AttributeError, match="updates"):
+            answer(batch)

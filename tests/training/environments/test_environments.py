@@ -17,7 +17,8 @@ from rbtorch.training import evaluate
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import load_buffer, make_env
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import train_alone
+from rbtorch.training.trainer import Trainer
 
 DQN = "agent=dqn agent.network.hidden=[4] env=gym batch_size=4 warmup=8 update_every=4"
 GAME = f"{DQN} env.id=stateful:Game-v0 buffer.capacity=200"
@@ -49,8 +50,7 @@ def configured(lab, overrides):
 
 
 def advanced(trainer, steps):
-    while trainer.step < steps:
-        trainer.advance(steps, lambda: False)
+    train_alone(trainer, steps)
     return trainer
 
 
@@ -64,11 +64,11 @@ def resumes_exactly(config, stop, steps):
     whole = advanced(Trainer(config), stop)
     save_state("state", whole.get_state(), kind="checkpoint")
     whole.buffer.save("buffer")
-    whole.collector.take_episodes()
+    whole.collector.envs.take_episodes()
     resumed = Trainer(config)
     resumed.set_state(load_state("state", kind="checkpoint"), load_buffer(config, Path("buffer")))
     ends = [
-        (outcome(advanced(each, steps)), each.collector.take_episodes())
+        (outcome(advanced(each, steps)), each.collector.envs.take_episodes())
         for each in (whole, resumed)
     ]
     return ends[0] == ends[1]
@@ -179,8 +179,8 @@ def test_atari_plays_all_its_lives_and_loads_its_rom_once(lab, monkeypatch):
     pytest.importorskip("ale_py")
     wrappers = wrapped(f"{SMALL_SCREEN},terminal_on_life_loss:true")
     trainer = Trainer(configured(lab, f"{DQN} {ATARI} {wrappers} warmup=1000 buffer.capacity=500"))
-    monkeypatch.setattr(trainer.collector.envs[0].unwrapped, "load_game", pytest.fail)
-    [(score, length), *_] = advanced(trainer, 400).collector.take_episodes()
+    monkeypatch.setattr(trainer.collector.envs.first.unwrapped, "load_game", pytest.fail)
+    [(score, length), *_] = advanced(trainer, 400).collector.envs.take_episodes()
     rows = trainer.buffer.get(range(length))
     assert (rows["terminated"].sum(), rows["reward"].sum()) == (5, score)
 
@@ -195,7 +195,7 @@ def test_an_observation_that_its_space_cannot_hold_is_an_error(lab, kind, above)
 
 def test_an_action_that_its_space_cannot_hold_is_an_error(lab):
     with pytest.raises(ValueError, match=r"action with the value 0\.5.*Discrete\(2\)"):
-        Trainer(configured(lab, GAME)).collector.envs[0].step(0.5)
+        Trainer(configured(lab, GAME)).collector.envs.first.step(0.5)
 
 
 @pytest.mark.parametrize("more", ["", "env.num_envs=2", wrapped(f"{GYM}.NormalizeReward")])
@@ -211,7 +211,9 @@ def test_evaluation_uses_the_trained_observation_statistics_frozen(lab, monkeypa
     normalise = wrapped(f"{GYM}.NormalizeObservation")
     lab.train("run", f"{GAME} {normalise} steps=24")
     seen = []
-    monkeypatch.setattr("rbtorch.agents.DQN.act", lambda _, obs: seen.append(obs[0]) or 0)
+    monkeypatch.setattr(
+        "rbtorch.agents.DQN.q_values", lambda _, obs: seen.append(obs[0, 0]) or torch.ones(1, 1)
+    )
     evaluate("run")
     times = np.array([*range(13), *range(13), 0])
     np.testing.assert_allclose(seen, (np.arange(12) - times.mean()) / times.std(), atol=1e-3)

@@ -13,7 +13,8 @@ from rbtorch._state import load_state, save_state
 from rbtorch.training.config.allowed_targets import make_importable
 from rbtorch.training.config.build import load_buffer
 from rbtorch.training.config.keys import parse_config
-from rbtorch.training.loop import Trainer
+from rbtorch.training.loop import Group, train_alone
+from rbtorch.training.trainer import Trainer
 
 DQN = "agent=dqn agent.network.hidden=[4] env=gym batch_size=4 warmup=8 update_every=4"
 GAME = f"{DQN} env.id=stateful:Game-v0 env.num_envs=2 env.parallel=true steps=60"
@@ -40,11 +41,10 @@ def with_env(config, **env):
 
 
 def outcome(trainer, steps):
-    while trainer.step < steps:
-        trainer.advance(steps, lambda: False)
+    train_alone(trainer, steps)
     rows = trainer.buffer.get(torch.arange(trainer.buffer.written))
     leaves = torch.utils._pytree.tree_leaves([dict(rows), dict(trainer.agent.state_dict())])
-    return [each.numpy().tobytes() for each in leaves], trainer.collector.take_episodes()
+    return [each.numpy().tobytes() for each in leaves], trainer.collector.envs.take_episodes()
 
 
 def resumed(trainer, config):
@@ -116,15 +116,15 @@ def test_a_worker_that_fails_is_one_error_and_none_is_left(lab, capfd, fault, me
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_to_every_process_still_gives_a_checkpoint(lab, monkeypatch, number):
-    advance = Trainer.advance
+    advance = Group.advance
 
     def signal_then_advance(trainer, until, should_stop):
-        advance(trainer, 20, should_stop)
+        advance(trainer, [20], should_stop)
         for pid in [*workers(), os.getpid()]:
             os.kill(pid, number)
 
     with monkeypatch.context() as patch, pytest.raises((KeyboardInterrupt, SystemExit)):
-        patch.setattr(Trainer, "advance", signal_then_advance)
+        patch.setattr(Group, "advance", signal_then_advance)
         lab.train("run", faulty("none"))
     assert list(workers().values()) == ["closed"] * 2 and not any(map(is_running, workers()))
     assert lab.summary("run")["steps"] == 20

@@ -45,6 +45,7 @@ class Walk(gym.Env):
 
     def __init__(self, leak=None):
         self.leak, self.bonus = leak, 0
+        self.metadata = {"independent_episodes": leak is None}
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -65,14 +66,14 @@ def widths(monkeypatch):
 
     def noting(games, *rest):
         found.append(len(games))
-        playing.play(games, *rest)
+        return playing.play(games, *rest)
 
     monkeypatch.setattr(evaluator, "play", noting)
     return found
 
 
 @pytest.mark.parametrize("leak", [None, "attribute", "stream"])
-def test_a_users_episodes_go_side_by_side_only_if_that_changes_nothing(lab, widths, leak):
+def test_a_users_episodes_go_side_by_side_only_if_they_are_declared_independent(lab, widths, leak):
     summary = train(lab.config("agent=dqn steps=2 eval.episodes=6"), env=lambda: Walk(leak))
     assert widths[-1] == (1 if leak else 6)
     first, policy = Seeds.split(0).evaluation, load_policy(summary["folder"])
@@ -108,14 +109,17 @@ def test_minatars_games_do_not_depend_on_their_neighbours(lab, monkeypatch, widt
 def test_an_unchanged_policy_is_played_once_and_auto_skips_an_untrained_one(lab, widths):
     lab.train("fixed", f"{CARTPOLE} steps=60 warmup=50 eval.every=10")
     assert len(widths) == 2 and sum("eval/return" in line for line in lab.metrics("fixed")) == 6
-    lab.train("auto", f"{CARTPOLE} steps=400 warmup=250 update_every=20 eval.every=auto")
+    lab.train(
+        "auto", f"{CARTPOLE} steps=400 warmup=250 update_every=20 eval.every=auto eval.episodes=1"
+    )
     assert [line["step"] for line in lab.metrics("auto") if "eval/return" in line] == [300, 400]
 
 
-def test_auto_leaves_out_evaluations_that_would_outlast_training(lab):
-    many = "eval.every=auto eval.episodes=100 eval.max_steps=30000"
-    lab.train("run", f"{CARTPOLE} steps=300 warmup=50 update_every=20 {many}")
-    assert [line["step"] for line in lab.metrics("run") if "eval/return" in line] == [300]
+@pytest.mark.parametrize("seed", [0, 1])
+def test_auto_evaluates_every_seed_at_steps_that_follow_from_the_config(lab, seed):
+    many = f"eval.every=auto eval.episodes=3 seed={seed}"
+    lab.train("run", f"{CARTPOLE} steps=700 warmup=50 update_every=50 {many}")
+    assert [line["step"] for line in lab.metrics("run") if "eval/return" in line] == [300, 600, 700]
 
 
 @pytest.mark.parametrize("step", [20, 40])
