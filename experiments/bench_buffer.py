@@ -1,7 +1,7 @@
 """Time the buffer beside its peers, and measure how it scales and how much memory it takes.
 
 pip install ".[bench]"
-python -m experiments.bench_buffer [speed] [scaling] [memory] [--only WORD ...]
+python -m experiments.bench_buffer [speed] [many] [scaling] [memory] [--only WORD ...]
 """
 
 import argparse
@@ -16,7 +16,15 @@ import numpy as np
 import psutil
 import torch
 
-from experiments.buffer_contenders import PEERS, GoalEnv, NotOfferedError, Rbtorch, Setup
+from experiments.buffer_contenders import (
+    PEERS,
+    GoalEnv,
+    NotOfferedError,
+    PlainTensors,
+    Rbtorch,
+    Setup,
+    TorchRL,
+)
 from rbtorch import Hindsight, TorchReplayBuffer, samplers
 
 ROUNDS = 21
@@ -87,6 +95,13 @@ CASES = {
         "add one deduplicated image row": adding(),
     },
 }
+MANY_ENVIRONMENTS = {
+    Setup(244 * 4096, (48,), num_envs=4096): {"add a step of 4,096, as arrays": adding()},
+    Setup(244 * 4096, (48,), num_envs=4096, gives_tensors=True): {
+        "add a step of 4,096, as tensors": adding(),
+        "sample 32,768 of 1M": sampling(32_768),
+    },
+}
 
 
 def microseconds(calls: dict[str, Callable[[], object]]) -> dict[str, float]:
@@ -99,8 +114,8 @@ def microseconds(calls: dict[str, Callable[[], object]]) -> dict[str, float]:
         return (time.process_time() - start) / count
 
     for call in calls.values():
-        timed(call, 20)
-    counts = {name: max(10, int(ROUND_SECONDS / timed(call, 50))) for name, call in calls.items()}
+        timed(call, 10)
+    counts = {name: max(2, int(ROUND_SECONDS / timed(call, 20))) for name, call in calls.items()}
     rounds = [{name: timed(calls[name], counts[name]) for name in calls} for _ in range(ROUNDS)]
     return {name: 1e6 * statistics.median(each[name] for each in rounds) for name in calls}
 
@@ -115,10 +130,10 @@ def print_header(*cells):
     print_row(*["---"] * len(cells))
 
 
-def speed(words):
-    libraries = (Rbtorch, *PEERS)
+def speed(words, setups=CASES, peers=PEERS):
+    libraries = (Rbtorch, *peers)
     print_header("µs a call", *(each.name for each in libraries), "Against the fastest peer")
-    for setup, cases in CASES.items():
+    for setup, cases in setups.items():
         cases = {
             title: each for title, each in cases.items() if any(word in title for word in words)
         }
@@ -214,7 +229,14 @@ def memory():
 
 
 def main():
-    names = ["scaling", "memory", "speed"]
+    # Timings go last, since the others measure memory in forks of this process.
+    parts = {
+        "scaling": scaling,
+        "memory": memory,
+        "speed": lambda: speed(arguments.only or [""]),
+        "many": lambda: speed([""], MANY_ENVIRONMENTS, (PlainTensors, TorchRL)),
+    }
+    names = list(parts)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; all by default")
     parser.add_argument("--only", nargs="+", help="the cases of speed with any of these words")
@@ -223,10 +245,7 @@ def main():
     for unknown in set(chosen) - set(names):
         parser.error(f"there is no part {unknown!r}")
     torch.set_num_threads(1)
-    # Speed goes last, since the others measure memory in forks of this process.
-    for name, part in zip(
-        names, (scaling, memory, partial(speed, arguments.only or [""])), strict=True
-    ):
+    for name, part in parts.items():
         if name in chosen:
             part()
 

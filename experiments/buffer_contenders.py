@@ -45,6 +45,8 @@ class Setup:
     has_goals: bool = False
     hindsight: bool = False
     sequence_length: int | None = None
+    #: A step's values are CPU tensors, as a batched simulator gives them.
+    gives_tensors: bool = False
 
     @property
     def is_image(self) -> bool:
@@ -80,9 +82,9 @@ class Setup:
         """One episode, with an axis of environments after time if there are several."""
         if self.num_envs == 1:
             return self.episode(seed=seed)
-        episode = self.episode(EPISODE_STEPS - EPISODE_STEPS % self.num_envs, seed)
-        # As Gymnasium's vector environments give them.
-        episode["reward"] = episode["reward"].astype(np.float64)
+        episode = self.episode(max(EPISODE_STEPS // self.num_envs, 4) * self.num_envs, seed)
+        if not self.gives_tensors:  # As Gymnasium's vector environments give them.
+            episode["reward"] = episode["reward"].astype(np.float64)
         return map_leaves(lambda leaf: leaf.reshape(-1, self.num_envs, *leaf.shape[1:]), episode)
 
     @property
@@ -135,11 +137,12 @@ class Rbtorch:
             frame_stack=setup.obs_shape[0] if setup.deduplicate and setup.is_image else 1,
             hindsight=Hindsight.from_env(GoalEnv(setup)) if setup.hindsight else None,
         )
-        self.length = setup.sequence_length
+        self.length, self.gives_tensors = setup.sequence_length, setup.gives_tensors
         for episode in setup.fill():
             self.buffer.extend(**episode)
 
-    prepare = staticmethod(steps_of)
+    def prepare(self, episode):
+        return steps_of(map_leaves(torch.from_numpy, episode) if self.gives_tensors else episode)
 
     def add(self, row):
         obs, action, reward, next_obs, ended, cut = row
@@ -272,7 +275,7 @@ class TorchRL:
     name = "TorchRL"
 
     def __init__(self, setup: Setup) -> None:
-        if setup.n_step or setup.deduplicate or setup.num_envs > 1 or setup.hindsight:
+        if setup.n_step or setup.deduplicate or setup.hindsight:
             raise NotOfferedError("not measured")
         storage = torchrl_data.LazyTensorStorage(setup.capacity)
         try:
@@ -292,14 +295,17 @@ class TorchRL:
             raise NotOfferedError("its extension does not load") from None
         self.buffer = torchrl_data.ReplayBuffer(storage=storage, sampler=sampler)
         self.length = setup.sequence_length
+        # A step of several environments goes in as so many rows, which is its fastest way.
+        self.add = self.buffer.add if setup.num_envs == 1 else self.buffer.extend
+        self.axes = 1 if setup.num_envs == 1 else 2
         for episode in setup.fill():
-            self.buffer.extend(TensorDict(episode, [EPISODE_STEPS]))
+            self.buffer.extend(self._in_own_form(episode).flatten())
+
+    def _in_own_form(self, episode):
+        return TensorDict(episode, episode["reward"].shape[: self.axes])
 
     def prepare(self, episode):
-        return list(TensorDict(episode, [row_count(episode)]).unbind(0))
-
-    def add(self, row):
-        self.buffer.add(row)
+        return list(self._in_own_form(episode).unbind(0))
 
     def sample(self, batch_size):
         return self.buffer.sample(batch_size)
@@ -311,6 +317,33 @@ class TorchRL:
         batch, info = self.buffer.sample(len(priorities), return_info=True)
         self.buffer.update_priority(info["index"], priorities)
         return batch, info
+
+
+class PlainTensors:
+    """One `[env, time]` tensor a field, as projects with batched simulators write it."""
+
+    name = "Plain tensors"
+
+    def __init__(self, setup: Setup) -> None:
+        self.shape, self.step = (setup.num_envs, setup.capacity // setup.num_envs), 0
+        self.gives_tensors, rows = setup.gives_tensors, steps_of(setup.steps())
+        self.tensors = [
+            torch.zeros(self.shape + value.shape[1:], dtype=value.dtype)
+            for value in map(torch.from_numpy, rows[0])
+        ]
+        for step in range(self.shape[1]):
+            self.add(rows[step % len(rows)])
+
+    prepare = Rbtorch.prepare
+
+    def add(self, row):
+        for tensor, value in zip(self.tensors, row, strict=True):
+            tensor[:, self.step] = torch.as_tensor(value)
+        self.step = (self.step + 1) % self.shape[1]
+
+    def sample(self, batch_size):
+        envs, steps = (torch.randint(size, (batch_size,)) for size in self.shape)
+        return [tensor[envs, steps] for tensor in self.tensors]
 
 
 PEERS = (StableBaselines3, Cpprb, TorchRL)

@@ -1,14 +1,19 @@
 """Checks of arguments, with errors that name the argument."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     """Return `value` as an int. A whole float, such as 1e6, counts."""
+    if type(value) is int and minimum <= value <= maximum:
+        return value
     if not _is_number(value) or value % 1 != 0 or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, not {int(value):,}")
     return int(value)
 
 
@@ -18,6 +23,10 @@ def number_in(name: str, value: Any, low: float, high: float, *, open_low: bool 
         interval = f"{'(' if open_low else '['}{low:g}, {high:g}]"
         raise ValueError(f"{name} must be a number in {interval}, not {value!r}")
     return float(value)
+
+
+def or_none(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def positive_or_none(name: str, value: float | None) -> float | None:

@@ -176,6 +176,7 @@ class ReplayMonitor:
         Call this every few hundred updates, after adding a row and before drawing the next batch.
         """
         recording = self._recording
+        self._buffer.catch_up()
         with self._own_random_streams():
             self._fresh.look(recording, partial(td_sizes, recording, td_error), _ROWS_A_QUICK_LOOK)
 

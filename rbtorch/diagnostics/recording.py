@@ -36,6 +36,7 @@ class Recording:
     def _begin(self, batches_a_row: float = 0.0) -> None:
         """Take the stored rows as the first. They came `batches_a_row` batches apart."""
         buffer = self.buffer
+        buffer.catch_up()
         self.first_id = buffer.written - len(buffer)
         self.first_batch_at: int | None = None
         self.inputs: dict[str, Series] = {}
@@ -164,6 +165,7 @@ class Recording:
             self._retire(len(block))
 
     def flush(self) -> None:
+        self.buffer.catch_up()
         self.catch_up()
         new_rows, written = self._written - self._summed, np.array(self._written_at_batch, int)
         if new_rows:

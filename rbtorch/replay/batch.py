@@ -33,6 +33,7 @@ class Batch(dict[str, Any]):
     _weights: Values | None = None
     _steps: Values | None = None
     _mask: Values | None = None
+    _first: Values | None = None
     # The attributes that the batch from which this one was rebuilt may have had.
     _lost: Sequence[str] = ()
 
@@ -64,7 +65,9 @@ class Batch(dict[str, Any]):
         if self._weights is None:
             return self._ones("weights", torch.float32)
         weights = self._weights
-        return self._tensor(weights if isinstance(weights, Tensor) else weights.astype(np.float32))
+        return self._tensor(
+            weights.float() if isinstance(weights, Tensor) else weights.astype(np.float32)
+        )
 
     @cached_property
     def steps(self) -> Tensor:
@@ -76,6 +79,15 @@ class Batch(dict[str, Any]):
     def mask(self) -> Tensor:
         """False where a sequence is padded."""
         return self._ones("mask", torch.bool) if self._mask is None else self._tensor(self._mask)
+
+    @cached_property
+    def first(self) -> Tensor:
+        """True where a step of a sequence is the first of its episode."""
+        if self._first is None:
+            raise AttributeError(
+                "only batches of sample_sequences and sample_episodes have `first`"
+            )
+        return self._tensor(self._first)
 
     def to(self, device: Device, non_blocking: bool = False) -> Self:
         """This batch on another device, with its attributes."""
@@ -139,6 +151,34 @@ def drawn(
     return batch
 
 
+def joined(
+    fields: Iterable[Any], parts: Sequence[Batch], offsets: Sequence[int], device: torch.device
+) -> Batch:
+    """A batch of `fields` with the attributes of `parts` in turn, whose ids move by `offsets`."""
+    is_on_device = any(isinstance(x, Tensor) for part in parts for x in (part._ids, part._steps))
+
+    def join(values: Iterable[Any]) -> Values:
+        if not is_on_device:
+            return np.concatenate([*values])
+        return torch.cat([to_device(torch.as_tensor(each), device) for each in values])
+
+    ids = [part._ids + offset for part, offset in zip(parts, offsets, strict=True)]
+    newest = (own + (part._newest_id - part._ids) for part, own in zip(parts, ids, strict=True))
+    batch = drawn(fields, join(ids), join(newest), device)
+    for name, dtype in (
+        ("_weights", np.float32),
+        ("_steps", np.int64),
+        ("_mask", bool),
+        ("_first", bool),
+    ):
+        given = [(getattr(part, name), len(part._ids)) for part in parts]
+        if any(each is not None for each, _ in given):
+            setattr(
+                batch, name, join(np.ones(size, dtype) if x is None else x for x, size in given)
+            )
+    return batch
+
+
 class _Tag:
     """On each tensor of a batch: that batch's attributes."""
 
@@ -167,7 +207,7 @@ class Tagger:
 
     def tag(self, batch: Batch) -> None:
         gives = batch._weights is not None, batch._steps is not None, batch._mask is not None
-        if True not in gives:
+        if True not in gives and batch._first is None:
             return
         tag = _Tag(vars(batch))
         for field in batch.values():
@@ -195,6 +235,7 @@ class Tagger:
 def _parts(batch: Batch) -> list[dict[str, Any]]:
     """The fields, and the attributes that are known."""
     known = [name for name in ATTRIBUTES if hasattr(batch, "_ids") or name in vars(batch)]
+    known += ["first"] if batch._first is not None or "first" in vars(batch) else []
     return [dict(batch), {name: getattr(batch, name) for name in known}]
 
 

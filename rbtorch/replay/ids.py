@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from rbtorch._jit import kernel
 from rbtorch.replay.storage.leaf import as_array
+from rbtorch.samplers import Fill
 
 
 def as_ids(ids: Any) -> np.ndarray:
@@ -26,6 +29,27 @@ def ids_and_priorities(ids: Any, priorities: Any) -> tuple[np.ndarray, np.ndarra
     if priorities.size != ids.size:
         raise ValueError(f"there are {ids.size} ids but {priorities.size} priorities")
     return _flat_ids(ids), priorities.astype(np.float64).ravel()
+
+
+def priorities_fit(ids: Any, priorities: Any) -> bool:
+    """Whether both are tensors that `ids_and_priorities` will take."""
+    return (
+        isinstance(ids, Tensor)
+        and isinstance(priorities, Tensor)
+        and ids.dtype == torch.int64
+        and priorities.is_floating_point()
+        and (
+            priorities.numel() == ids.numel() or (ids.ndim == 2 and priorities.shape == (len(ids),))
+        )
+    )
+
+
+def latest_of_stored(ids: np.ndarray, fill: Fill) -> np.ndarray:
+    """The place in `ids` at which each row that is still stored is named last."""
+    for unknown in ids[(ids < 0) | (ids >= fill.written)]:
+        raise ValueError(f"no row has id {unknown}: {fill.written} rows have been written")
+    distinct, from_end = np.unique(ids[::-1], return_index=True)
+    return (len(ids) - 1 - from_end)[distinct >= fill.oldest]
 
 
 def real_places(env_mask: Any, lead: tuple[int, ...]) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rbtorch._checks import number_in, whole_number
 from rbtorch._trees import Path, leaves
-from rbtorch.replay.batch import Batch, Tagger, drawn
+from rbtorch.replay.batch import Batch, Tagger, joined
 from rbtorch.replay.buffer import TorchReplayBuffer
 from rbtorch.replay.ids import ids_and_priorities
 from rbtorch.replay.storage.leaf import path_name
@@ -88,11 +88,17 @@ class Mixture:
         return self._mixed(batch_size, lambda buffer, count: buffer.sample(count))
 
     def sample_sequences(
-        self, batch_size: int, length: int, pad: bool = False, *, burn_in: int = 0
+        self,
+        batch_size: int,
+        length: int,
+        pad: bool = False,
+        *,
+        burn_in: int = 0,
+        cross_episodes: bool = False,
     ) -> Batch:
+        options: dict[str, Any] = {"burn_in": burn_in, "cross_episodes": cross_episodes}
         return self._mixed(
-            batch_size,
-            lambda each, count: each.sample_sequences(count, length, pad, burn_in=burn_in),
+            batch_size, lambda each, count: each.sample_sequences(count, length, pad, **options)
         )
 
     def sources(self, ids: Any) -> Tensor:
@@ -119,25 +125,17 @@ class Mixture:
     def _mixed(self, batch_size: int, draw: Callable[[TorchReplayBuffer, int], Batch]) -> Batch:
         counts = {source: count for source, count in enumerate(self.counts(batch_size)) if count}
         for source in counts:
-            if not len(self.buffers[source]):
+            if self.buffers[source]._storage is None:  # `len` may have to ask a device.
                 raise ValueError(f"buffer {source} of the mixture is empty: add a row to it first")
         self._check_alike()  # A buffer's settings can be assigned.
-        parts, ids, newest = [], [], []
+        parts, offsets = [], []
         for source, missing in counts.items():
             # Without replacement, one draw gives no more transitions than the buffer holds.
             while missing > 0:
                 parts.append(part := draw(self.buffers[source], missing))
-                ids.append(part._ids + source * IDS_PER_BUFFER)
-                newest.append(np.full(part._ids.shape, part._newest_id + source * IDS_PER_BUFFER))
+                offsets.append(source * IDS_PER_BUFFER)
                 missing -= len(part._ids) or missing
-        fields = _joined(parts, ()).items()
-        batch = drawn(fields, np.concatenate(ids), np.concatenate(newest), self.device)
-        for name in ("_weights", "_steps", "_mask"):
-            given = [getattr(part, name) for part in parts]
-            if any(each is not None for each in given):
-                pairs = zip(given, ids, strict=True)
-                filled = [np.ones(len(rows)) if each is None else each for each, rows in pairs]
-                setattr(batch, name, np.concatenate(filled))
+        batch = joined(_joined(parts, ()).items(), parts, offsets, self.device)
         self._tagger.tag(batch)
         return batch
 

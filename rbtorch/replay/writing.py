@@ -1,22 +1,31 @@
 """The half of the buffer that takes rows in, and tells listeners of them."""
 
 import math
+import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import torch
 
 from rbtorch._checks import whole_number
-from rbtorch.replay.ids import real_places
-from rbtorch.replay.listener import Listener
-from rbtorch.replay.locks import new_lock
+from rbtorch.replay.devices import is_on
+from rbtorch.replay.ids import as_ids, latest_of_stored, real_places
+from rbtorch.replay.listener import Backlog, Listener
+from rbtorch.replay.locks import guard_at_forks
 from rbtorch.replay.reading.episodes import end_flags, marked_ends
-from rbtorch.replay.storage.leaf import dtype_name
+from rbtorch.replay.reading.reader import Reader
+from rbtorch.replay.storage.leaf import as_array, dtype_name
+from rbtorch.replay.storage.on_device import DeviceFill
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema, count_steps
-from rbtorch.replay.storage.tables import Place
+from rbtorch.replay.storage.tables import Place, TorchTable
 from rbtorch.samplers import Fill
+
+LARGEST_CAPACITY = 10**12
 
 
 class Ring(ABC):
@@ -28,12 +37,17 @@ class Ring(ABC):
         self.capacity = self._checked_capacity(capacity)
         self.place = place
         self._dtypes = {name: dtype_name(dtype) for name, dtype in (dtypes or {}).items()}
-        self._fill = Fill(size=0, written=0, capacity=self.capacity)
-        self._storage: Storage | None = None
         #: Held by every call. Hold it yourself to make several calls as one; it is re-entrant.
-        self.lock = new_lock()
+        self.lock = threading.RLock()
+        self._fill = self._new_fill(0, self.capacity)
+        self._storage: Storage | None = None
+        self._reader: Reader | None = None
         #: Who is told of each write and draw, such as a monitor.
         self.listeners: list[Listener] = []
+        self._backlog: Backlog | None = None
+        #: True in a forked child, until its first write.
+        self._is_inherited = False
+        guard_at_forks(self)
 
     @abstractmethod
     def _start(self, schema: Schema) -> Storage:
@@ -53,10 +67,16 @@ class Ring(ABC):
         return 0 if self._storage is None else self._storage.nbytes
 
     def add(self, *, env_mask: Any = None, **fields: Any) -> None:
-        """Copy in one step. `env_mask` is False for environments with no real transition."""
+        """Copy in one step.
+
+        Args:
+            env_mask: `[num_envs]` booleans, False for environments with no real transition.
+            **fields: Arrays, tensors or numbers, or dicts and tuples of them. With `num_envs`, each
+                starts with the axis `[num_envs]`.
+        """
         with self.lock:
             storage = self._storage
-            if storage is None:
+            if storage is None or self._is_inherited:
                 pass
             elif self._env_axis:
                 for listener in self.listeners:
@@ -73,9 +93,46 @@ class Ring(ABC):
             self._write(fields, env_mask, self._env_axis)
 
     def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
-        """Copy in many steps: as `add`, with a time axis in front of every field."""
+        """Copy in many steps.
+
+        Args:
+            env_mask: As for `add`, with a time axis in front.
+            **fields: As for `add`, with a time axis in front of each.
+        """
         with self.lock:
             self._write(fields, env_mask, (count_steps(fields), *self._env_axis))
+
+    def update(self, ids: Any, /, **fields: Any) -> int:
+        """Overwrite some fields of stored transitions. Those that are gone are skipped.
+
+        Values are checked as in `add`, and a refusal changes nothing.
+
+        Args:
+            ids: Ids of any shape, such as `batch.ids`. Of an id that is repeated, the last value
+                stands, so leave out padding: `batch.ids[batch.mask]`.
+            **fields: The new values, each of which starts with the axes of `ids`.
+
+        Returns:
+            How many transitions were changed.
+        """
+        ids = as_array("ids", ids)
+        lead, ids = ids.shape, as_ids(ids)
+        if not fields:
+            raise ValueError("update needs at least one named field, as in update(ids, reward=...)")
+        with self.lock:
+            places, reader = latest_of_stored(ids, self._fill), self._reader
+            if reader is None:
+                return 0
+            storage, values = reader.storage, {}
+            for index, value in storage.schema.some_values(fields).items():
+                leaf = storage.schema.leaves[index]
+                value = leaf.convert_on(storage.direct_device, value, lead)
+                values[index] = value.reshape(len(ids), *leaf.shape)[places]
+            if len(places):
+                self._before_writing()
+                storage.widen_for(values, values)
+                storage.overwrite(ids[places], values, partial(reader.revise, ids[places], values))
+            return len(places)
 
     def truncate_episodes(self) -> None:
         """Mark every unfinished episode as truncated, before environments are reset early."""
@@ -85,6 +142,7 @@ class Ring(ABC):
                 return
             if "truncated" not in storage.schema.structure:
                 raise ValueError("truncate_episodes needs rows with a field 'truncated'")
+            self.catch_up()
             newest = storage.links.newest()
             unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
             for leaf in storage.schema.under("truncated"):
@@ -98,18 +156,43 @@ class Ring(ABC):
         """Rows as a listener would have been given them."""
         with self.lock:
             storage = self.filled_storage()
-            leaves = [storage.read(leaf, ids) for leaf in range(len(storage.schema.leaves))]
-            return storage.schema.numbers(leaves), storage.links.envs(ids)
+            return storage.schema.numbers(storage.read_rows(ids)), storage.links.envs(ids)
+
+    def catch_up(self) -> None:
+        """Fetch from the device what the host and listeners have yet to hear of."""
+        with self.lock:
+            if isinstance(self._fill, DeviceFill):
+                self._fill.settle()
+            backlog, self._backlog = self._backlog, None
+            if backlog is not None:
+                backlog.tell(self.listeners)
+
+    def _new_fill(self, written: int, capacity: int) -> Fill:
+        if self.place.is_host:
+            return Fill(0, written, capacity)
+        return DeviceFill(0, written, capacity, self.lock)
 
     def _refuse_empty(self) -> NoReturn:
         raise ValueError("the buffer is empty: add a row before sampling")
 
     def _checked_capacity(self, capacity: int) -> int:
-        if whole_number("capacity", capacity) < self.num_envs:
+        if whole_number("capacity", capacity, maximum=LARGEST_CAPACITY) < self.num_envs:
             raise ValueError(
                 f"capacity={capacity} cannot hold one step of num_envs={self.num_envs}"
             )
         return int(capacity)
+
+    def _before_writing(self) -> None:
+        if self._is_inherited:
+            self._is_inherited = False
+            warnings.warn(
+                "this process is writing to its own copy of a buffer that it got through fork, so "
+                "the parent process will not see the change",
+                stacklevel=4,
+            )
+        self.catch_up()
+        for listener in self.listeners:
+            listener.catch_up()
 
     def _write(self, fields: dict[str, Any], env_mask: Any, lead: tuple[int, ...]) -> None:
         storage = self._storage
@@ -118,15 +201,46 @@ class Ring(ABC):
             if storage
             else self.place.fitted(Schema.learn(fields, lead, self._dtypes))
         )
-        rows, envs = self._real_rows(schema.convert(fields, lead), env_mask, lead)
+        device = storage.direct_device if storage else None
+        rows = schema.convert(fields, lead, device)
+        if storage and device and True in [is_on(device, each) for each in (*rows, env_mask)]:
+            self._write_on_device(storage, rows, env_mask, lead)
+            return
+        rows, envs = self._real_rows(rows, env_mask, lead)
         if not len(rows[0]):
             return
-        for listener in self.listeners:
-            listener.catch_up()
+        self._before_writing()
         storage = storage or self._start(schema)
-        rows = storage.widened_for(rows)
+        storage.widen_for(rows, range(len(rows)))
         storage.extend(rows, envs)
         self._announce(storage, rows, envs)
+
+    def _write_on_device(
+        self, storage: Storage, rows: list[Any], mask: Any, lead: tuple[int, ...]
+    ) -> None:
+        assert storage.device_links is not None and isinstance(storage.table, TorchTable)
+        count = math.prod(lead)
+        if is_on(self.place.device, mask) and (mask.shape, mask.dtype) == (lead, torch.bool):
+            mask = mask.reshape(count)
+        elif mask is not None:
+            mask = np.isin(np.arange(count), real_places(mask, lead))
+        storage.widen_for(rows, range(len(rows)))
+        rows = [each.reshape((count, *each.shape[len(lead) :])) for each in rows]
+        most = self.capacity - self.capacity % self.num_envs
+        for first in range(0, count, most):
+            piece, size = slice(first, first + most), min(most, count - first)
+            backlog = self._backlog_with_room(size) if self.listeners or self._backlog else None
+            storage.device_links.write(
+                storage.table, [each[piece] for each in rows], None if mask is None else mask[piece]
+            )
+            if backlog is not None:
+                backlog.note_write(size)
+
+    def _backlog_with_room(self, rows: int) -> Backlog:
+        if self._backlog is not None and not self._backlog.has_room_for(rows):
+            self.catch_up()
+        self._backlog = self._backlog or Backlog(self.filled_storage())
+        return self._backlog
 
     def _real_rows(
         self, rows: list[np.ndarray], env_mask: Any, lead: tuple[int, ...]

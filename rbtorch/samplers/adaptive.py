@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,11 +38,13 @@ class Adaptive(SlotSampler):
 
     replacement = False
     needs_td_error = True
+    _checks: ClassVar = {
+        "min_window": whole_number,
+        "target": partial(number_in, low=0, high=100, open_low=True),
+        "min_share": partial(number_in, low=0, high=1),
+    }
 
     def __post_init__(self) -> None:
-        self.min_window = whole_number("min_window", self.min_window)
-        self.target = number_in("target", self.target, 0, 100, open_low=True)
-        self.min_share = number_in("min_share", self.min_share, 0, 1)
         self._limit = math.inf
         self._usual_error = 0.0
         self._moved_at = 0
@@ -53,7 +56,7 @@ class Adaptive(SlotSampler):
         return self._width(self._fill.size, 1)
 
     def _width(self, size: int, batch_size: int) -> int:
-        return int(min(max(self._limit, self.min_share * size, batch_size), size))
+        return int(min(max(self._limit, self.min_window, self.min_share * size, batch_size), size))
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
         width = self._width(fill.size, batch_size)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -149,13 +149,32 @@ class Sampler(ABC):
         return np.array(batches)
 
 
-class SlotSampler(Sampler):
+class BuiltIn(Sampler):
+    """A sampler whose arguments are checked whenever they are assigned, and then take effect."""
+
+    #: For each argument, a function of its name and value that returns the value to keep.
+    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
+    #: What `draw` and `weights` never read.
+    _fixed: ClassVar[tuple[str, ...]] = ("replacement",)
+
+    def __post_init__(self) -> None:
+        return None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._checks:
+            value = self._checks[name](name, value)
+        elif name in self._fixed and value != getattr(self, name) and _is_ours(type(self)):
+            raise AttributeError(f"{type(self).__name__} always has {name}={getattr(self, name)}")
+        object.__setattr__(self, name, value)
+
+
+class SlotSampler(BuiltIn):
     """A sampler that remembers something about each slot, and so serves one buffer."""
 
     _fill: Fill
 
     def bind(self, fill: Fill) -> None:
-        if hasattr(self, "_fill"):
+        if getattr(self, "_fill", fill) is not fill:
             name = type(self).__name__
             raise ValueError(f"this {name} sampler already serves a buffer: make one for each")
         self._fill = fill
@@ -169,6 +188,11 @@ class SlotSampler(Sampler):
         ages = np.array(slots, np.int64, order="C")
         _count_back(ages.ravel(), (fill.written - 1) % fill.capacity, fill.capacity)
         return ages
+
+
+def _is_ours(cls: type) -> bool:
+    """A user's subclass may draw otherwise."""
+    return cls.__module__.startswith("rbtorch.")
 
 
 def still_stored(

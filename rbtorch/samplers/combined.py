@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbtorch.samplers.base import Fill, Sampler
+from rbtorch.samplers.base import BuiltIn, Fill
 from rbtorch.samplers.uniform import distinct_ages
 from rbtorch.theory import AgeDistribution, Draws
 
 
 @dataclass(eq=False)
-class Combined(Sampler):
+class Combined(BuiltIn):
     """The newest row first, then a uniform subset of the others."""
 
     replacement = False

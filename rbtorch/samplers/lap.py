@@ -26,6 +26,8 @@ class LAP(Prioritized):
 
     current_beta = 0.0
     needs_huber_loss = True
+    _checks: ClassVar = {"alpha": Prioritized._checks["alpha"]}
+    _fixed = ("replacement", "beta", "anneal_batches")
 
     def weights(self, fill: Fill, ages: np.ndarray) -> None:  # type: ignore[override]
         return None

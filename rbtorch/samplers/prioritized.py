@@ -1,11 +1,12 @@
 """Prioritized experience replay (Schaul et al., 2015)."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
-from rbtorch._checks import number_in, whole_number
+from rbtorch._checks import number_in, or_none, whole_number
 from rbtorch._jit import kernel
 from rbtorch.samplers.base import Fill, SlotSampler, still_stored
 from rbtorch.samplers.sum_tree import SumTree
@@ -22,24 +23,35 @@ class Prioritized(SlotSampler):
     A new row gets the largest priority so far, which starts at 1. A batch's weights are
     `(N * P) ** -beta` over the largest of them in that batch, and `beta` rises linearly to 1
     over `anneal_batches` batches.
+
+    Args:
+        alpha: How much priorities count, from 0 (uniform) to 1 (in proportion).
+        beta: How much the importance weights correct for them at first, from 0 to 1.
+        anneal_batches: After how many batches `beta` reaches 1. None holds it.
     """
 
     alpha: float = 0.6
     beta: float = 0.4
-    anneal_batches: int = 100_000
+    anneal_batches: int | None = 100_000
 
     takes_priorities = True
+    _checks: ClassVar = {
+        "alpha": partial(number_in, low=0, high=1),
+        "beta": partial(number_in, low=0, high=1),
+        "anneal_batches": or_none(whole_number),
+    }
 
     def __post_init__(self) -> None:
-        self.alpha = number_in("alpha", self.alpha, 0, 1)
-        self.beta = number_in("beta", self.beta, 0, 1)
-        self.anneal_batches = whole_number("anneal_batches", self.anneal_batches)
+        #: The exponent of the masses in the tree. They follow `alpha` at their next use.
+        self._tree_alpha = self.alpha
         self._batches = 0
         self._largest_mass = 1.0
         self._admitted = 0
 
     @property
     def current_beta(self) -> float:  # type: ignore[override]
+        if self.anneal_batches is None:
+            return self.beta
         return self.beta + (1 - self.beta) * min(self._batches / self.anneal_batches, 1)
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
@@ -53,6 +65,7 @@ class Prioritized(SlotSampler):
         return weights
 
     def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray:
+        self._admit_new_rows()
         return self._tree.get(self._ages_of(ages, fill))
 
     def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
@@ -71,10 +84,20 @@ class Prioritized(SlotSampler):
             slots = np.arange(max(self._admitted, fill.oldest), fill.written) % fill.capacity
             self._tree.set(slots, np.full(len(slots), self._largest_mass))
             self._admitted = fill.written
+        if self._tree_alpha != self.alpha:
+            slots = self._stored_slots()
+            self._raise_to_alpha(slots, self._tree.get(slots), self._tree_alpha)
+
+    def _raise_to_alpha(self, slots: np.ndarray, masses: np.ndarray, alpha: float) -> None:
+        """Set masses that are priorities to the power of another `alpha`."""
+        power = self.alpha / alpha if alpha else 1.0
+        self._tree.set(slots, masses**power)
+        self._largest_mass, self._tree_alpha = self._largest_mass**power, self.alpha
 
     def bind(self, fill: Fill) -> None:
+        if not hasattr(self, "_fill"):
+            self._tree = SumTree(fill.capacity)
         super().bind(fill)
-        self._tree = SumTree(fill.capacity)
 
     def _stored_slots(self) -> np.ndarray:
         return np.arange(self._fill.oldest, self._fill.written) % self._fill.capacity
@@ -94,11 +117,8 @@ class Prioritized(SlotSampler):
         masses = np.asarray(state["masses"], np.float64)
         if masses.ndim != 1 or len(masses) < len(slots) or not np.isfinite(np.log(masses)).all():
             raise ValueError("the saved priorities do not fit the saved rows")
-        # A mass is priority ** alpha, and the buffer may be loaded with another alpha.
-        power = self.alpha / state["alpha"] if state["alpha"] else 1.0
-        self._tree.set(slots, masses[len(masses) - len(slots) :] ** power)
-        self._admitted = self._fill.written
-        self._largest_mass = state["largest_mass"] ** power
+        self._admitted, self._largest_mass = self._fill.written, state["largest_mass"]
+        self._raise_to_alpha(slots, masses[len(masses) - len(slots) :], state["alpha"])
         self._batches = state["batches"]
         self.skipped_updates = state["skipped_updates"]
 

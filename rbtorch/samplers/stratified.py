@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from rbtorch.samplers.base import Fill, Sampler
+from rbtorch.samplers.base import BuiltIn, Fill
 from rbtorch.theory import AgeDistribution, Draws
 
 
 @dataclass(eq=False)
-class Stratified(Sampler):
+class Stratified(BuiltIn):
     """One row from each of `batch_size` bands of age, the newest band first.
 
     The bands are equal to within one row. Neighbours in time rarely share a batch, so on a

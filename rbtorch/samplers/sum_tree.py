@@ -17,7 +17,10 @@ class SumTree:
             widths.append(-(-widths[-1] // FANOUT**2) * FANOUT)
         # Where each level starts, from the leaves up to the root.
         self._starts = np.cumsum([0, *widths])
-        self._nodes = np.zeros(self._starts[-1] + 1)
+        try:
+            self._nodes = np.zeros(self._starts[-1] + 1)
+        except MemoryError:
+            raise MemoryError(f"priorities for capacity={slots:,} do not fit in memory") from None
 
     def get(self, slots: np.ndarray) -> np.ndarray:
         return self._nodes.take(slots)

@@ -1,17 +1,18 @@
 """Uniform sampling, the scheme that the paper analyses."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from rbtorch._checks import flag
 from rbtorch._jit import kernel
-from rbtorch.samplers.base import Fill, Sampler
+from rbtorch.samplers.base import BuiltIn, Fill
 from rbtorch.theory import AgeDistribution, Draws
 
 
 @dataclass(eq=False)
-class Uniform(Sampler):
+class Uniform(BuiltIn):
     """Every subset of `batch_size` rows is equally likely, at a cost that follows the batch size.
 
     While there are fewer rows than that, a batch holds them all. With `replacement`, each row
@@ -20,8 +21,7 @@ class Uniform(Sampler):
 
     replacement: bool = False
 
-    def __post_init__(self) -> None:
-        self.replacement = flag("replacement", self.replacement)
+    _checks: ClassVar = {"replacement": flag}
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
         size = fill.size
@@ -32,6 +32,10 @@ class Uniform(Sampler):
     def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
         count = batch_size if self.replacement else min(batch_size, size)
         return AgeDistribution(Draws(0, size, count, replacement=self.replacement))
+
+    def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray | None:
+        is_ours = type(self).age_distribution is Uniform.age_distribution
+        return np.ones(len(ages)) if is_ours else super().chances(fill, ages, batch_size)
 
     def draw_block(
         self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator

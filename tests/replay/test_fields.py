@@ -217,7 +217,10 @@ def test_an_interrupt_at_any_point_of_a_write_leaves_whole_rows(options):
     def add(step):
         image = np.full((*lead, 600), step, np.uint8)
         buffer.add(
-            obs=image, next_obs=image + 1, time=np.full(lead, step)[()], done=image[..., 0] < 0
+            obs=image,
+            next_obs=torch.from_numpy(image + 1) if step == 6 else image + 1,
+            time=np.full(lead, step)[()],
+            done=image[..., 0] < 0,
         )
 
     def interrupt_after(calls):
@@ -228,7 +231,8 @@ def test_an_interrupt_at_any_point_of_a_write_leaves_whole_rows(options):
         counter = itertools.count()
         return on_event
 
-    for calls in itertools.count():
+    # The torch path makes hundreds of calls.
+    for calls in itertools.count(step=1 if TorchReplayBuffer(1).place.is_host else 7):
         buffer = TorchReplayBuffer(4, **options)
         for step in range(6):
             add(step)
@@ -251,6 +255,24 @@ def test_an_interrupt_at_any_point_of_a_write_leaves_whole_rows(options):
         if not interrupted:
             break
     assert calls > 10
+
+
+@pytest.mark.parametrize("options", [{}, {"deduplicate": True}])
+def test_large_steps_and_batches_keep_every_value(options):
+    buffer, rng = TorchReplayBuffer(2500, num_envs=1000, **options), np.random.default_rng(0)
+    kept = []
+    for _ in range(5):
+        obs, real = rng.random((1000, 18), np.float32)[:, ::2], rng.random(1000) < 0.9
+        fields = {"reward": obs[:, 0], "done": obs[:, 1] > 0.5, "env": np.arange(1000)}
+        buffer.add(obs=torch.from_numpy(obs), next_obs=-obs, **fields, env_mask=real)
+        kept.append(obs[real])
+    batch = buffer.sample(2000)
+    assert np.array_equal(batch["obs"], np.concatenate(kept)[batch.ids])
+    assert torch.equal(batch["next_obs"], -batch["obs"])
+    assert torch.equal(batch["reward"], batch["obs"][:, 0])
+    assert torch.equal(batch["done"], batch["obs"][:, 1] > 0.5)
+    with pytest.warns(UserWarning, match="cannot show where episodes end"):
+        assert not buffer.sample_sequences(50, 2)["env"].diff().any()
 
 
 def test_vector_rows_need_an_environment_axis_and_a_boolean_mask():

@@ -97,6 +97,8 @@ class SteadyPart:
             "terminated": terminated,
             "truncated": truncated,
         }
+        if self.nested:
+            row["reward"] = -float(abs(row["next_obs"]["achieved_goal"] - self.goal))
         if terminated or truncated or unmarked:
             self.reset()
         return row
@@ -104,7 +106,7 @@ class SteadyPart:
 
 class NaiveBuffer:
     def __init__(self, capacity, n_step):
-        self.capacity, self.n_step = capacity, n_step
+        self.capacity, self.n_step, self.gamma, self.origin = capacity, n_step, GAMMA, 0
         self.rows, self.envs, self.priorities = {}, {}, {}
         self.written, self.largest_priority, self.skipped = 0, 1.0, 0
 
@@ -136,6 +138,28 @@ class NaiveBuffer:
             current[self.envs[each]].append(each)
         return episodes
 
+    def firsts(self):
+        """The rows that start an episode, as far as the stored rows can show."""
+        oldest = {self.envs[each]: each for each in reversed(self.rows)}
+        unknown = () if self.origin in self.rows else oldest.values()
+        return {episode[0] for episode in self.episodes()}.difference(unknown)
+
+    def whole_episodes(self):
+        newest, firsts = {self.envs[each]: each for each in self.rows}.values(), self.firsts()
+        running = {
+            each
+            for each in newest
+            if not (self.rows[each]["terminated"] or self.rows[each]["truncated"])
+        }
+        return [each for each in self.episodes() if each[0] in firsts and each[-1] not in running]
+
+    def pasts(self):
+        """For each row: its environment's rows up to and with it."""
+        return {
+            each: [row for row in self.rows if row <= each and self.envs[row] == self.envs[each]]
+            for each in self.rows
+        }
+
     def splits(self):
         """For each row: its episode up to and with it, and its episode from it on."""
         return {
@@ -164,8 +188,8 @@ class NaiveBuffer:
                 else {
                     **window[0],
                     **{name: window[-1][name] for name in ("next_obs", "terminated", "truncated")},
-                    "reward": sum(GAMMA**step * row["reward"] for step, row in enumerate(window)),
-                    "discount": GAMMA ** len(window),
+                    "reward": sum(self.gamma**k * row["reward"] for k, row in enumerate(window)),
+                    "discount": self.gamma ** len(window),
                 }
             )
 
@@ -231,7 +255,7 @@ class BufferMachine(RuleBasedStateMachine):
         if place == "torch path":
             mock.patch.object(Place, "is_host", False).start()
         self.memmap_dir = self.folder.name if place == "memmap" else None
-        self.prioritized = sampler == "prioritized"
+        self.sampler, self.prioritized = sampler, sampler == "prioritized"
         self.buffer = TorchReplayBuffer(
             capacity,
             sampler=SAMPLERS[sampler](),
@@ -258,15 +282,44 @@ class BufferMachine(RuleBasedStateMachine):
                 self.model.add(env, rows[-1])
         return (stacked(rows), mask) if self.has_env_axis else (rows[0], mask[0])
 
-    @rule(steps=st.lists(STEP, min_size=1, max_size=4))
-    def add(self, steps):
-        for fields, mask in map(self.play, steps):
-            self.buffer.add(**fields, env_mask=None if np.all(mask) else np.array(mask))
+    def given(self, fields, mask, as_tensors):
+        """On the torch path, tensors are written without the host's count."""
+        fields = fields | {"env_mask": np.array(mask)} if not np.all(mask) else fields
+        if not (as_tensors and self.buffer.nbytes):  # The first row's dtypes would differ.
+            return fields
+        return tree_map(lambda value: torch.tensor(np.array(value)), fields)
 
-    @rule(steps=st.lists(STEP, min_size=1, max_size=18))
-    def extend(self, steps):
+    @rule(steps=st.lists(STEP, min_size=1, max_size=4), as_tensors=st.booleans())
+    def add(self, steps, as_tensors):
+        for fields, mask in map(self.play, steps):
+            self.buffer.add(**self.given(fields, mask, as_tensors))
+
+    @rule(steps=st.lists(STEP, min_size=1, max_size=18), as_tensors=st.booleans())
+    def extend(self, steps, as_tensors):
         fields, masks = zip(*map(self.play, steps), strict=True)
-        self.buffer.extend(**stacked(fields), env_mask=None if np.all(masks) else np.array(masks))
+        self.buffer.extend(**self.given(stacked(fields), masks, as_tensors))
+
+    @precondition(lambda self: self.model.rows)
+    @rule(
+        ages=st.lists(st.integers(0, 16), min_size=1, max_size=5),
+        names=st.sets(st.sampled_from(["obs", "next_obs", "reward", "terminated"]), min_size=1),
+        seed=st.integers(0, 9),
+    )
+    def update(self, ages, names, seed):
+        ids = [max(self.model.written - 1 - age, 0) for age in ages]
+        source = SteadyPart(seed, self.streams[0].nested, self.streams[0].frame_bytes)
+        rows = [source.step((each + seed) % 2 == 0, False) for each in ids]
+        if source.nested and names != {"terminated"}:  # Goals and rewards must agree.
+            names = names | {"obs", "next_obs", "reward"}
+        changes = [{name: row[name] for name in names} for row in rows]
+        assert self.buffer.update(ids, **stacked(changes)) == len(self.model.rows.keys() & ids)
+        for each, change in zip(ids, changes, strict=True):
+            self.model.rows.get(each, {}).update(change)
+
+    @rule(n_step=st.sampled_from([None, 2, 3]), gamma=st.sampled_from([GAMMA, 0.25]))
+    def change_returns(self, n_step, gamma):
+        for each in (self.buffer, self.model):
+            each.n_step, each.gamma = n_step, gamma
 
     @rule()
     def reset_early(self):
@@ -317,24 +370,51 @@ class BufferMachine(RuleBasedStateMachine):
         trained=st.integers(1, 4),
         pad=st.booleans(),
         burn_in=st.sampled_from([0, 0, 1, 3]),
+        cross=st.booleans(),
     )
-    def sample_sequences(self, batch_size, trained, pad, burn_in):
+    def sample_sequences(self, batch_size, trained, pad, burn_in, cross):
         length, pad = burn_in + trained, pad or burn_in > 0
         splits, hindsight = self.model.splits(), self.buffer.hindsight
-        runs = {each: past[-length:] for each, (past, _) in splits.items()}
+        cross = cross and not hindsight
+        pasts = self.model.pasts() if cross else {each: past for each, (past, _) in splits.items()}
+        runs = {each: past[-length:] for each, past in pasts.items()}
         runs = {each: run for each, run in runs.items() if pad or len(run) == length}
         if not runs or (hindsight and hindsight.compute_terminated and not pad):
             with pytest.raises(ValueError, match=r"consecutive rows|longer than|needs pad=True"):
-                self.buffer.sample_sequences(batch_size, length)
+                self.buffer.sample_sequences(batch_size, length, cross_episodes=cross)
             return
-        batch = self.buffer.sample_sequences(batch_size, length, pad=pad, burn_in=burn_in)
+        batch = self.buffer.sample_sequences(
+            batch_size, length, pad, burn_in=burn_in, cross_episodes=cross
+        )
         newest = batch.ids[:, -1].tolist()
         if self.buffer.sampler.replacement:
             assert len(newest) == batch_size
         else:
             assert len(newest) == len(set(newest)) == min(batch_size, len(runs))
+        self.check_sequences(batch, runs, burn_in, trained)
+
+    @precondition(lambda self: self.model.rows)
+    @rule(count=st.integers(1, 4))
+    def sample_episodes(self, count):
+        runs = {each[-1]: each for each in self.model.whole_episodes()}
+        if not runs:
+            with pytest.raises(ValueError, match="no whole episode"):
+                self.buffer.sample_episodes(count)
+            return
+        batch = self.buffer.sample_episodes(count)
+        newest = batch.ids[:, -1].tolist()
+        if self.buffer.sampler.replacement:
+            assert len(newest) == count
+        elif self.sampler != "combined":  # Which, in a batch of one, gives only the newest row.
+            assert len(newest) == len(set(newest)) == min(count, len(runs))
+        self.check_sequences(batch, runs, 0, max(len(runs[each]) for each in newest))
+
+    def check_sequences(self, batch, runs, burn_in, trained):
+        splits, hindsight, newest = self.model.splits(), self.buffer.hindsight, batch.ids[:, -1]
+        is_first = np.isin(batch.ids, [*self.model.firsts()]) & batch.mask.numpy()
+        assert batch.first.tolist() == is_first.tolist()
         batch["mask"] = batch.mask
-        for place, each in enumerate(newest):
+        for place, each in enumerate(newest.tolist()):
             if not (burn_in and hindsight and hindsight.compute_terminated):
                 ids = laid_out(runs[each], runs[each][0], each, burn_in, trained)
                 assert batch.ids[place].tolist() == ids
@@ -386,7 +466,7 @@ class BufferMachine(RuleBasedStateMachine):
     def start_afresh(self, seed):
         self.buffer.clear()
         self.buffer.reseed(seed)
-        self.model.rows = {}
+        self.model.rows, self.model.origin = {}, self.model.written
 
     def reloaded(self, **options):
         path = Path(self.folder.name, "buffer.safetensors")
@@ -402,6 +482,7 @@ class BufferMachine(RuleBasedStateMachine):
             splits = self.model.splits()
             expected = [next(self.model.readings(splits[each])) for each in ids]
             assert_same(self.buffer.get(ids), stacked(expected))
+            assert_same(self.buffer.get(ids, raw=True), stacked(self.model.rows.values()))
 
     @invariant()
     def returned_batches_never_change(self):

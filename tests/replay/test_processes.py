@@ -5,6 +5,9 @@ import os
 import runpy
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -12,7 +15,8 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
-from rbtorch import TorchReplayBuffer, samplers
+from rbtorch import TorchReplayBuffer, prefetch, samplers
+from rbtorch.replay import locks
 
 
 @pytest.mark.parametrize("options", [{}, {"deduplicate": True}])
@@ -28,7 +32,9 @@ def test_a_forked_child_writes_to_rows_of_its_own(tmp_path, options):
         return batch["time"].tolist()
 
     def child():
-        add([7, 8, 9])
+        with pytest.warns(UserWarning, match="parent process will not see") as caught:
+            add([7, 8, 9])
+        assert len(caught) == 1
         assert stored() == [3, 7, 8, 9]
 
     buffer = TorchReplayBuffer(4, memmap_dir=tmp_path, **options)
@@ -53,6 +59,42 @@ def test_a_forked_child_is_told_when_its_parent_overwrites_its_rows(tmp_path):
     buffer.add(x=4)
     overwritten.set(), process.join()
     assert process.exitcode == 0
+
+
+def forked(action):
+    process = multiprocessing.get_context("fork").Process(target=action)
+    process.start(), process.join(60)
+    return process.exitcode
+
+
+def test_a_fork_lets_a_thread_that_holds_one_lock_take_another(monkeypatch):
+    monkeypatch.setattr(locks, "FORK_PATIENCE_SECONDS", 600)
+    first, second, is_held = TorchReplayBuffer(4), TorchReplayBuffer(4), threading.Event()
+
+    def write():
+        with second.lock:
+            is_held.set(), time.sleep(0.2)
+            first.add(x=1)
+
+    threading.Thread(target=write, daemon=True).start(), is_held.wait()
+    assert forked(lambda: first.sample(1)) == 0
+
+
+def test_a_fork_gives_up_on_a_lock_that_is_held_until_it_ends(monkeypatch):
+    monkeypatch.setattr(locks, "FORK_PATIENCE_SECONDS", 0.1)
+    buffer = counting(samplers.Uniform())
+    with ThreadPoolExecutor(1) as holder:
+        holder.submit(buffer.lock.acquire).result()
+        assert forked(lambda: buffer.sample(1)) == 0
+        holder.submit(buffer.lock.release)
+
+
+def test_a_prefetcher_serves_a_forked_child_and_a_caller_that_holds_the_lock():
+    buffer = counting(samplers.Uniform())
+    with prefetch(buffer, 4) as batches:
+        assert forked(lambda: [next(batches) for _ in range(5)]) == 0
+    with buffer.lock, prefetch(buffer, 4) as batches:
+        assert len(next(batches).ids) == 4
 
 
 class Batches(IterableDataset):

@@ -7,7 +7,7 @@ import numpy as np
 from rbtorch._casts import cast
 from rbtorch._jit import kernel
 from rbtorch._state import chunks
-from rbtorch.replay.storage.env_links import AFTER, BEFORE
+from rbtorch.replay.storage.env_links import AFTER, BEFORE, NO_ROW
 from rbtorch.replay.storage.intrinsics import bytes_of, same_bytes
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
@@ -44,53 +44,90 @@ class Episodes:
 
     def __init__(self, storage: Storage) -> None:
         self.storage = storage
-        self.flags, self.twins = end_flags(storage.schema), _twins(storage.schema)
+        self.flags, self.twins = end_flags(storage.schema), observation_twins(storage.schema)
         self.joins = np.zeros(storage.fill.capacity, np.uint8)
         #: The kinds of join that lie inside an episode, as a bit mask.
         self.inside = FOLLOWS
         self._counts = np.array([storage.fill.capacity, 0, 0])
         self._row_bytes = 64 + sum(2 * storage.schema.leaves[obs].nbytes for obs, _ in self.twins)
         self._seen, self._has_warned = 0, False
+        #: How often the joins of stored rows have changed, or what counts as inside.
+        self.revisions = 0
 
-    def walk(self, ids: np.ndarray, length: int, forward: bool) -> tuple[np.ndarray, np.ndarray]:
+    count_up = staticmethod(np.arange)
+
+    def walk(
+        self, ids: np.ndarray, length: int, forward: bool, cross: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Up to `length` rows of the episode from each of `ids`, and how many there are.
 
-        They are in order of time. Where there are too few, the newest is repeated.
+        They are in order of time. Where there are too few, the newest is repeated. With `cross`, a
+        walk backward goes on into earlier episodes.
         """
         self.catch_up()
         links, oldest = self.storage.links.table, self.storage.fill.oldest
         rows, steps = np.empty((len(ids), length), np.int64), np.empty(len(ids), np.int64)
-        _walk(ids, forward, self.joins, self.inside, links, oldest, rows, steps)
+        _walk(ids, forward, cross, self.joins, self.inside, links, oldest, rows, steps)
         return rows, steps
 
-    def warn_if_unflagged(self) -> None:
-        if not self.flags:
-            outcome = "all rows count as one episode"
-            outcome += " until the observation jumps" if self.twins else ""
-            warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)
+    def are_first(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each of the rows of a `walk` is known to start an episode."""
+        storage, oldest = self.storage, self.storage.fill.oldest
+        links, knows_starts = storage.links.table, oldest == storage.origin
+        return _are_first(rows, self.joins, self.inside, links, oldest, knows_starts)
+
+    def whole_episodes(self) -> np.ndarray:
+        """The last row of each episode that has ended, and whose first row is known."""
+        self.catch_up()
+        storage, fill = self.storage, self.storage.fill
+        slots = np.flatnonzero(self.joins & self.inside == 0)
+        last = np.sort((slots - fill.oldest) % fill.capacity) + fill.oldest
+        newest = storage.links.newest()
+        running = newest[~marked_ends(storage, self.flags, newest)]
+        last = last[(last < fill.written) & ~np.isin(last, running)]
+        if fill.oldest == storage.origin or not len(last):
+            return last
+        envs = storage.links.envs(last)
+        return np.delete(last, 0 if envs is None else np.unique(envs, return_index=True)[1])
+
+    def longest(self, last: np.ndarray) -> int:
+        """The most steps of the episodes that end at these rows."""
+        length = 64
+        while (steps := int(self.walk(last, length, forward=False)[1].max())) == length:
+            length *= 2
+        return steps
 
     def catch_up(self) -> None:
-        storage, fill = self.storage, self.storage.fill
-        if self._seen == fill.written:
-            return
-        for piece in chunks(max(self._seen, fill.oldest), fill.written, self._row_bytes):
-            ids = np.arange(piece.start, piece.stop)
-            earlier = storage.links.before(ids)
-            ends, jumps = marked_ends(storage, self.flags, earlier), np.zeros(len(ids), bool)
-            for obs, next_obs in self.twins:
-                self._find_jumps(obs, ids, next_obs, earlier, jumps)
-            _join(ids, earlier, ends, jumps, fill.oldest, self.joins, self._counts)
+        fill = self.storage.fill
+        if self._seen != fill.written:
+            for piece in chunks(max(self._seen, fill.oldest), fill.written, self._row_bytes):
+                self._join(np.arange(piece.start, piece.stop), are_new=True)
+            self._seen = fill.written
+            self._choose_inside()
+
+    def revise(self, ids: np.ndarray) -> None:
+        """Look again at rows whose flags or observations were changed."""
+        self.catch_up()
+        later = np.concatenate([ids, self.storage.links.after(ids)])
+        self.revisions += self._join(later, are_new=False) > 0
+        self._choose_inside()
+
+    def _join(self, ids: np.ndarray, are_new: bool) -> int:
+        """Find how the row before each of these joins it, and give how many joins changed."""
+        storage, earlier = self.storage, self.storage.links.before(ids)
+        ends, jumps = marked_ends(storage, self.flags, earlier), np.zeros(len(ids), bool)
+        for obs, next_obs in self.twins:
+            self._find_jumps(obs, ids, next_obs, earlier, jumps)
+        oldest = storage.fill.oldest
+        return _join(ids, are_new, earlier, ends, jumps, oldest, self.joins, self._counts)
+
+    def _choose_inside(self) -> None:
         _, follow, jump = self._counts.tolist()
-        self.inside = FOLLOWS if jump <= follow + 1 else FOLLOWS | JUMPS
-        self._seen = fill.written
-        if self.inside & JUMPS and not self._has_warned:
+        inside = FOLLOWS if jump <= follow + 1 else FOLLOWS | JUMPS
+        self.inside, self.revisions = inside, self.revisions + (inside != self.inside)
+        if inside & JUMPS and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
-                f"in {jump} of {jump + follow} steps the observation is not the next observation "
-                "of the step before, so that cannot show where episodes end. Only the flags "
-                f"{END_FLAGS} do: set one at every reset, and add rows in order of time",
-                stacklevel=2,
-            )
+            warn_of_jumps(follow, jump)
 
     def _find_jumps(
         self, obs: int, ids: np.ndarray, next_obs: int, earlier: np.ndarray, jumps: np.ndarray
@@ -116,7 +153,26 @@ class Episodes:
         _mark_unequal(bytes_of(seen), bytes_of(expected), jumps)
 
 
-def _twins(schema: Schema) -> list[tuple[int, int]]:
+def warn_if_unflagged(schema: Schema) -> None:
+    if not schema.structure.keys() & END_FLAGS:
+        outcome = "all rows count as one episode"
+        outcome += " until the observation jumps" if observation_twins(schema) else ""
+        warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)
+
+
+def warn_of_jumps(follow: int, jump: int) -> bool:
+    """Warn, and say so, if jumps are too common to stand for the ends of episodes."""
+    if jump > follow + 1:
+        warnings.warn(
+            f"in {jump} of {jump + follow} steps the observation is not the next observation "
+            "of the step before, so that cannot show where episodes end. Only the flags "
+            f"{END_FLAGS} do: set one at every reset, and add rows in order of time",
+            stacklevel=2,
+        )
+    return jump > follow + 1
+
+
+def observation_twins(schema: Schema) -> list[tuple[int, int]]:
     """Each leaf of the observation that has a like leaf in the next observation, with that leaf."""
     by_path = {leaf.path: index for index, leaf in enumerate(schema.leaves)}
     for name in OBSERVATIONS:
@@ -145,27 +201,53 @@ def _mark_unequal(one: np.ndarray, other: np.ndarray, marks: np.ndarray) -> None
 @kernel(allocates=False)
 def _join(
     ids: np.ndarray,
+    are_new: bool,
     earlier: np.ndarray,
     ends: np.ndarray,
     jumps: np.ndarray,
     oldest: int,
     joins: np.ndarray,
     counts: np.ndarray,
-) -> None:
+) -> int:
+    changed = 0
     for index in range(len(ids)):
         join = ENDS if ends[index] else JUMPS if jumps[index] else FOLLOWS
-        for row, kind in ((ids[index], ENDS), (earlier[index], join)):
+        for row, kind in ((ids[index] if are_new else NO_ROW, ENDS), (earlier[index], join)):
             if row >= oldest:
                 slot = row % len(joins)
+                changed += joins[slot] != kind
                 counts[joins[slot]] -= 1
                 counts[kind] += 1
                 joins[slot] = kind
+    return changed
+
+
+@kernel()
+def _are_first(
+    rows: np.ndarray,
+    joins: np.ndarray,
+    inside: int,
+    links: np.ndarray,
+    oldest: int,
+    knows_starts: bool,
+) -> np.ndarray:
+    first, lap = np.empty(rows.shape, np.bool_), oldest - oldest % len(joins) + len(joins)
+    for index in range(len(rows)):
+        for step in range(rows.shape[1]):
+            # A slot of the lap before is negative, and so counts from the end.
+            row = rows[index, step]
+            before = links[row - lap, BEFORE] if len(links) else row - 1
+            first[index, step] = (
+                knows_starts if before < oldest else not joins[before - lap] & inside
+            )
+    return first
 
 
 @kernel(allocates=False)
 def _walk(
     ids: np.ndarray,
     forward: bool,
+    cross: bool,
     joins: np.ndarray,
     inside: int,
     links: np.ndarray,
@@ -188,7 +270,7 @@ def _walk(
             else:
                 row = links[slot, BEFORE] if len(links) else row - 1
             slot = row - lap if row >= lap else row - lap + capacity
-            if not forward and (row < oldest or not joins[slot] & inside):
+            if not forward and (row < oldest or not (cross or joins[slot] & inside)):
                 break
             rows[index, count] = row
             count += 1

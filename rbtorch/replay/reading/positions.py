@@ -15,7 +15,7 @@ class Positions:
     def __init__(self, episodes: Episodes) -> None:
         self._episodes = episodes
         self._table = np.zeros((episodes.storage.fill.capacity, 3), np.int64)
-        self._seen, self._inside = 0, episodes.inside
+        self._seen, self._revisions = 0, episodes.revisions
 
     def choose(self, ids: np.ndarray, uniforms: np.ndarray, from_start: bool) -> np.ndarray:
         """The row at each fraction of the way from `ids` to the last stored row of its episode.
@@ -25,11 +25,12 @@ class Positions:
         episodes, links = self._episodes, self._episodes.storage.links
         oldest, written = episodes.storage.fill.oldest, episodes.storage.fill.written
         episodes.catch_up()
-        if self._inside != episodes.inside:
-            self._seen, self._inside = 0, episodes.inside
+        if self._revisions != episodes.revisions:
+            self._seen, self._revisions = 0, episodes.revisions
         if self._seen < written:
             start = max(self._seen, oldest)
-            _index(self._table, links.table, oldest, start, written, episodes.joins, self._inside)
+            joins, inside = episodes.joins, episodes.inside
+            _index(self._table, links.table, oldest, start, written, joins, inside)
             self._seen = written
         chosen = ids.copy()
         _choose(self._table, links.table, oldest, links.heads(), chosen, uniforms, from_start)

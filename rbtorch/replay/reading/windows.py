@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._jit import kernel
+from rbtorch.replay.devices import along, upload
 from rbtorch.replay.reading.episodes import end_flags
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
@@ -41,6 +42,7 @@ class NStep:
                     stacklevel=2,
                 )
         self.length = length
+        self._on_device: list[Tensor] = []
         self._discounts = gamma ** np.arange(length + 1)
         self._from_last_row = tuple({*self._flags, *ahead})
         reward = schema.leaves[self._rewards[0]]
@@ -71,6 +73,19 @@ class NStep:
             _sum_rewards(rewards.ravel(), steps, self._discounts, returns.ravel())
             tensors[index] = leaf.tensor(returns)
         return [*tensors, torch.from_numpy(self._batch_discounts.take(steps, 0))]
+
+    def gather_on_device(self, storage: Storage, rows: Tensor, steps: Tensor) -> list[Tensor]:
+        if not self._on_device:
+            powers = self._discounts[:-1].astype(float if storage.place.has_float64 else np.float32)
+            self._on_device = upload([powers, self._batch_discounts], rows.device)
+        discounts, batch_discounts = self._on_device
+        tensors = storage.gather_rows(rows[:, 0], self._from_last_row, rows[:, -1])
+        is_inside = torch.arange(self.length, device=rows.device) < steps[:, None]
+        for index in self._rewards:
+            rewards = storage.gather(index, rows)
+            terms = torch.where(along(is_inside, rewards), rewards, 0)
+            tensors[index] = (terms * along(discounts[None], terms)).sum(1).to(rewards.dtype)
+        return [*tensors, batch_discounts[steps]]
 
 
 @kernel(allocates=False)

@@ -40,6 +40,11 @@ class EnvLinks:
         """The row before each of these in its environment, which may no longer be stored."""
         return self.table[ids % self._fill.capacity, BEFORE] if self.count > 1 else ids - 1
 
+    def after(self, ids: np.ndarray) -> np.ndarray:
+        """The rows that follow these in their environments, for those that have one."""
+        later = self.table[ids % self._fill.capacity, AFTER] if self.count > 1 else ids + 1
+        return later[(later > ids) & (later < self._fill.written)]
+
     def heads(self) -> np.ndarray:
         """The newest row of each environment, which may no longer be stored."""
         return self._newest if self.count > 1 else np.array([self._fill.written - 1])

@@ -1,6 +1,7 @@
 """Observations stored once, however many rows and stacks share them."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +12,12 @@ from rbtorch._state import chunks
 from rbtorch.replay.storage.gather import copy_large_rows
 from rbtorch.replay.storage.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
 from rbtorch.replay.storage.memory import Recycler
-from rbtorch.replay.storage.tables import INTERRUPTS, Column, PackedTable, Place, TorchTable
+from rbtorch.replay.storage.tables import Column, PackedTable, Place, TorchTable
 
 NONE = -1
+ONE_STREAM = np.zeros(1, np.int64)
+_PIECE_BYTES = 1 << 15
+_NO_FRAMES = np.empty((0, 1), BYTE)
 
 
 class FramePool:
@@ -29,40 +33,76 @@ class FramePool:
     ) -> None:
         self.frame, self.place, self._stack = frame, place, math.prod(axes)
         stack = self._stack
-        self._main_size = capacity + 2 * stack * (streams + 1)
+        #: How many rows `store` takes at once. So many overwritten rows keep their frames, so a
+        #: `store` that fails half-way harms no stored row.
+        self.piece = 1 + min(_PIECE_BYTES // max(frame.nbytes, 1) + capacity // 512, capacity // 2)
+        self._main_size = capacity + self.piece + 2 * stack * (streams + 1)
         self._main = place.table(self._main_size, [frame])
         self._spill = place.table(1, [frame])
         self._raw, self._recycler = _as_bytes(self._main, self._spill), Recycler()
-        #: For each frame, the id of the newest row that uses it.
-        self._last_user = np.full(self._main_size + 1, NONE)
+        #: For each frame, how often it stands in `_uses`.
+        self._users = np.zeros(self._main_size + 1, np.uint32)
         #: A stack of the free frames, whose height is its last entry.
-        self._free = np.append(np.arange(self._main_size, -1, -1), self._main_size + 1).astype(
-            np.int32
-        )
-        #: The frames of each stored row, and of the one that was overwritten last.
-        self._uses = np.zeros((capacity + 1, 2 * stack), np.int32)
-        self._uses_as_columns = self._uses.reshape(capacity + 1, 2, *axes)
+        self._free = np.arange(self._main_size, -2, -1, dtype=np.int32)
+        self._free[-1] = self._main_size + 1
+        #: The frames of each row's `obs` and `next_obs`.
+        self._uses = np.full((capacity + self.piece, 2 * stack), NONE, np.int32)
+        self.uses = self._uses.reshape(-1, 2, *axes)
         # Each stream has a shelf on the host, with room for its last next_obs and for a new row.
-        self._shelves = np.zeros((streams, 3 * stack, *frame.shape), frame.dtype)
-        self._shelf_bytes = self._shelves.reshape(streams, -1).view(BYTE)
+        self._shelves = np.zeros((streams, 3 * stack * frame.nbytes), BYTE)
         #: The index of each frame on a shelf, and then the id of the stream's newest row.
         self._shelved = np.full((streams, 3 * stack + 1), NONE)
-        #: The index of each frame on the shelf in use that is not yet in the tables.
-        self._unwritten = np.full(3 * stack, NONE)
+        #: Which frames of the piece in hand are new, for tables that kernels cannot write.
+        self._is_new = np.zeros((0 if len(self._raw[0]) else self.piece, 2 * stack), bool)
 
     @property
     def nbytes(self) -> int:
-        parts = (self._main, self._spill, self._last_user, self._free, self._uses)
+        parts = (self._main, self._spill, self._users, self._free, self._uses)
         return sum(part.nbytes for part in parts)
 
-    def reserve(self) -> None:
-        """Make room for a row that shares nothing, so that `store` cannot fail half-way."""
-        if self._free.item(-1) >= 2 * self._stack:
-            return
-        total, spare = len(self._last_user), self._free[: self._free[-1]]
+    def store(self, obs: Any, next_obs: Any, row: int, streams: np.ndarray) -> None:
+        """Fill in the `uses` of rows from `row` on: one for each of `streams`, up to a `piece`."""
+        obs = np.ascontiguousarray(obs, self.frame.dtype)
+        next_obs = np.ascontiguousarray(next_obs, self.frame.dtype)
+        given, done = (bytes_of(obs), bytes_of(next_obs), row, streams), 0
+        while True:
+            lists = self._shelves, self._shelved, self._uses, self._users, self._free
+            done = _share(*given, done, *lists, *self._raw, self._is_new)
+            if done == len(streams):
+                break
+            self._grow(2 * self._stack)
+        if len(self._is_new):
+            shape = (done, 2, self._stack)
+            indices = self._uses[np.arange(row, row + done) % len(self._uses)].reshape(shape)
+            is_new = self._is_new[:done].reshape(shape)
+            for half, frames in enumerate((obs, next_obs)):
+                frames = frames.reshape(done, self._stack, *self.frame.shape)
+                self._write(indices[:, half][is_new[:, half]], frames[is_new[:, half]])
+
+    def changed(self, old: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Indices for `frames`: those of `old` where they are equal, and new ones elsewhere."""
+        frames = np.ascontiguousarray(frames).reshape(old.size, *self.frame.shape)
+        differs = bytes_of(frames) != bytes_of(self.read(old))
+        differs = differs.reshape(old.size, -1).any(axis=1)
+        if self._free[-1] < (count := int(differs.sum())):
+            self._grow(count)
+        self._free[-1] -= count
+        indices = old.flatten()
+        indices[differs] = self._free[self._free[-1] :][:count]
+        self._write(indices[differs], frames[differs])
+        return indices.reshape(old.shape)
+
+    def adopt(self, ids: np.ndarray, half: int, indices: np.ndarray) -> None:
+        """Make `indices` the rows' `obs` (half 0) or `next_obs` (1). It is safe to repeat."""
+        self._shelved[np.isin(self._shelved[:, -1], ids)] = NONE
+        places = (ids[:, None] % len(self._uses) * 2 + half) * self._stack + np.arange(self._stack)
+        _exchange(self._uses.ravel(), places.ravel(), indices.ravel(), self._users, self._free)
+
+    def _grow(self, frames: int) -> None:
+        total, spare = len(self._users), self._free[: self._free[-1]]
         spilled = total - self._main_size
         # Growing copies the lists of all frames too, so each step is a share of those.
-        more = spilled // 4 + 2 * self._stack + total // 1024
+        more = spilled // 4 + frames + total // 1024
         self.place.require((spilled + more) * self.frame.nbytes)
         spill = self.place.table(spilled + more, [self.frame])
         for piece in chunks(0, spilled, self.frame.nbytes):
@@ -70,70 +110,41 @@ class FramePool:
         free = np.empty(total + more + 1, np.int32)
         free[-1] = height = more + len(spare)
         free[:height] = np.concatenate([np.arange(total, total + more), spare])
-        last_user = np.pad(self._last_user, (0, more), constant_values=NONE)
-        raw = _as_bytes(self._main, spill)
-        self._spill, self._raw, self._free, self._last_user = spill, raw, free, last_user
+        users, raw = np.pad(self._users, (0, more)), _as_bytes(self._main, spill)
+        self._spill, self._raw, self._free, self._users = spill, raw, free, users
 
-    def store(
-        self, obs: np.ndarray, next_obs: np.ndarray, row: int, stream: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The pool indices of the frames of `obs`, and of those of `next_obs`."""
-        obs = bytes_of(np.ascontiguousarray(obs, self.frame.dtype))
-        next_obs = bytes_of(np.ascontiguousarray(next_obs, self.frame.dtype))
-        shelf, shelved, uses = self._shelf_bytes[stream], self._shelved[stream], self._uses
-        try:
-            _share(
-                obs,
-                next_obs,
-                row,
-                shelf,
-                shelved,
-                self._unwritten,
-                uses,
-                self._last_user,
-                self._free,
-            )
-            self._write_new_frames(stream)
-        except INTERRUPTS:
-            # The next row may share these frames, so they must be in the tables.
-            self._write_new_frames(stream)
-            raise
-        indices = self._uses_as_columns[row % len(uses)]
-        return indices[0], indices[1]
-
-    def _write_new_frames(self, stream: int) -> None:
-        for place, index in enumerate(self._unwritten.tolist()):
-            if index == NONE:
-                continue
-            if index < self._main_size:
-                self._main.write(0, index, self._shelves[stream, place])
-            else:
-                self._spill.write(0, index - self._main_size, self._shelves[stream, place])
-        self._unwritten.fill(NONE)
+    def _write(self, indices: np.ndarray, frames: np.ndarray) -> None:
+        spills = indices >= self._main_size
+        for table, part, first in (self._main, ~spills, 0), (self._spill, spills, self._main_size):
+            if part.any():
+                table.write(0, indices[part].astype(np.int64) - first, frames[part])
 
     def read(self, indices: np.ndarray, for_batch: bool = False) -> np.ndarray:
         """Frames on the host. Those `for_batch` are lent: see `Recycler.lend`."""
-        if not self._raw:
-            return self.gather(indices).numpy(force=True)
+        if isinstance(self._main, TorchTable):
+            frames = self.gather(self._main.index(indices))
+            return frames.numpy(force=True).view(self.frame.dtype)
         make = self._recycler.lend if for_batch else np.empty
-        frames = make(indices.shape + self.frame.shape, self.frame.dtype)
-        _copy_frames(*self._raw, indices.ravel(), bytes_of(frames))
-        return frames
+        out = make(indices.shape + self.frame.shape, self.frame.dtype)
+        _copy_frames(*self._raw, indices.ravel(), bytes_of(out))
+        return out
 
-    def gather(self, indices: np.ndarray) -> Tensor:
+    def gather(self, indices: Tensor) -> Tensor:
         """Frames from tables on a device."""
         assert isinstance(self._main, TorchTable) and isinstance(self._spill, TorchTable)
-        frames = self._main.gather(0, indices)
-        if (spilled := indices >= self._main_size).any():
-            extra = self._spill.gather(0, indices[spilled] - self._main_size)
-            frames[torch.as_tensor(spilled, device=frames.device)] = extra
-        return frames
+        indices = indices.long()
+        spills = (indices >= self._main_size).reshape(indices.shape + (1,) * len(self.frame.shape))
+        spilled = self._spill.gather(0, indices - self._main_size)
+        return torch.where(spills, spilled, self._main.gather(0, indices))
 
 
 def _as_bytes(*tables: PackedTable | TorchTable) -> list[np.ndarray]:
-    """The frames of each table as rows of bytes, if they are on the host."""
-    views = [table.views[0] for table in tables if isinstance(table, PackedTable)]
-    return [view.reshape(len(view), -1).view(BYTE) for view in views]
+    """The frames of each table as rows of bytes; no rows if kernels cannot reach them."""
+    views = [table.views[0] if isinstance(table, PackedTable) else None for table in tables]
+    return [
+        view.reshape(len(view), -1).view(BYTE) if isinstance(view, np.ndarray) else _NO_FRAMES
+        for view in views
+    ]
 
 
 @kernel()
@@ -147,45 +158,83 @@ def _copy_frames(
             copy_bytes(into, place * size, flat, (index - len(main)) * size, size)
 
 
+@kernel(inline="always")
+def _release(index: int, users: np.ndarray, free: np.ndarray) -> None:
+    if index != NONE:
+        users[index] -= 1
+        if not users[index]:
+            free[free[-1]] = index
+            free[-1] += 1
+
+
+@kernel(allocates=False)
+def _exchange(
+    uses: np.ndarray, places: np.ndarray, indices: np.ndarray, users: np.ndarray, free: np.ndarray
+) -> None:
+    for entry, place in enumerate(places):
+        users[indices[entry]] += 1
+        _release(uses[place], users, free)
+        uses[place] = indices[entry]
+
+
 @kernel(allocates=False)
 def _share(
     obs: np.ndarray,
     next_obs: np.ndarray,
-    row: int,
-    shelf: np.ndarray,
+    first: int,
+    streams: np.ndarray,
+    done: int,
+    shelves: np.ndarray,
     shelved: np.ndarray,
-    unwritten: np.ndarray,
     uses: np.ndarray,
-    last_user: np.ndarray,
+    users: np.ndarray,
     free: np.ndarray,
-) -> None:
-    """Fill in the `uses` of `row`. Frames that are not on the shelf are put there, as new."""
-    places, stack, own = len(unwritten), uses.shape[1] // 2, uses[row % len(uses)]
-    size, overwritten = len(obs) // stack, row - len(uses)
-    for index in own:
-        if overwritten >= 0 and last_user[index] == overwritten:
-            last_user[index], free[free[-1]] = NONE, index
-            free[-1] += 1
-    if shelved[-1] <= overwritten:
-        shelved.fill(NONE)
-    for frame in range(2 * stack):
-        source, start, found = obs if frame < stack else next_obs, frame % stack * size, NONE
-        for place in range(places):
-            if shelved[place] != NONE and same_bytes(shelf, place * size, source, start, size):
-                found = place
-                break
-        if found == NONE:
-            found = 0
-            while shelved[found] != NONE:
+    main: np.ndarray,
+    spill: np.ndarray,
+    is_new: np.ndarray,
+) -> int:
+    """Store the rows after the first `done` while there is room, and give how many are done."""
+    stack, places = uses.shape[1] // 2, shelved.shape[1] - 1
+    size, slot = shelves.shape[1] // places, (first + done) % len(uses)
+    for stream in range(len(shelved)):
+        if shelved[stream, -1] >= first + done:  # Left by a write that failed.
+            shelved[stream].fill(NONE)
+    for entry in range(done, len(streams)):
+        row, shelf, held = first + entry, shelves[streams[entry]], shelved[streams[entry]]
+        if held[-1] <= row - len(uses):
+            held.fill(NONE)
+        for frame in range(2 * stack):
+            _release(uses[slot, frame], users, free)
+            uses[slot, frame] = NONE
+        if free[-1] < 2 * stack:
+            return entry
+        for frame in range(2 * stack):
+            source = obs if frame < stack else next_obs
+            start, found = (entry * stack + (frame if frame < stack else frame - stack)) * size, 0
+            while found < places and (
+                held[found] == NONE or not same_bytes(shelf, found * size, source, start, size)
+            ):
                 found += 1
-            free[-1] -= 1
-            shelved[found] = unwritten[found] = free[free[-1]]
-            copy_bytes(shelf, found * size, source, start, size)
-        own[frame], last_user[shelved[found]] = shelved[found], row
-    for place in range(places):
-        is_in_next_obs = False
-        for frame in range(stack, 2 * stack):
-            is_in_next_obs |= own[frame] == shelved[place]
-        if not is_in_next_obs:
-            shelved[place] = NONE
-    shelved[-1] = row
+            if len(is_new):
+                is_new[entry, frame] = found == places
+            if found == places:
+                found = 0
+                while held[found] != NONE:
+                    found += 1
+                free[-1] -= 1
+                held[found] = index = free[free[-1]]
+                copy_bytes(shelf, found * size, source, start, size)
+                if index < len(main):
+                    copy_bytes(main[index], 0, source, start, size)
+                elif len(main):
+                    copy_bytes(spill[index - len(main)], 0, source, start, size)
+            uses[slot, frame] = held[found]
+            users[held[found]] += 1
+        for place in range(places):
+            is_in_next_obs = False
+            for frame in range(stack, 2 * stack):
+                is_in_next_obs |= uses[slot, frame] == held[place]
+            if not is_in_next_obs:
+                held[place] = NONE
+        held[-1], slot = row, slot + 1 if slot + 1 < len(uses) else 0
+    return len(streams)

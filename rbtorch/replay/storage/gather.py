@@ -5,6 +5,9 @@ import numpy as np
 from rbtorch._jit import kernel
 from rbtorch.replay.storage.intrinsics import CACHE_LINE, copy_bytes, prefetch
 
+# So many rows stay in the cache while their columns are copied.
+_BLOCK_ROWS = 256
+
 
 @kernel()
 def split_rows(
@@ -19,30 +22,32 @@ def split_rows(
         return
     (capacity, width), flat, count = rows.shape, rows.reshape(-1), len(ids)
     low, high = columns[0, 0], columns[-1, 0] + columns[-1, 1]
-    starts = np.empty(count, np.int64)
-    # Asking for every cache line first lets the misses overlap.
-    for row in range(count):
-        starts[row] = start = ids[row] % capacity * width
-        for offset in range(low, high + CACHE_LINE - 1, CACHE_LINE):
-            prefetch(flat, start + min(offset, high - 1))
-    for column in range(len(columns)):
-        offset, size = columns[column, 0], columns[column, 1]
-        first = (offset - base) * count
-        # A constant size compiles to one move, in place of a call.
-        if size == 1:
-            for row in range(count):
-                copy_bytes(out, first + row, flat, starts[row] + offset, 1)
-        elif size == 4:
-            for row in range(count):
-                copy_bytes(out, first + 4 * row, flat, starts[row] + offset, 4)
-        elif 16 <= size <= 32:
-            for row in range(count):
-                to, start = first + size * row, starts[row] + offset
-                copy_bytes(out, to, flat, start, 16)
-                copy_bytes(out, to + size - 16, flat, start + size - 16, 16)
-        else:
-            for row in range(count):
-                copy_bytes(out, first + size * row, flat, starts[row] + offset, size)
+    starts = np.empty(min(count, _BLOCK_ROWS), np.int64)
+    for begin in range(0, count, _BLOCK_ROWS):
+        block = min(count - begin, _BLOCK_ROWS)
+        # Asking for every cache line first lets the misses overlap.
+        for row in range(block):
+            starts[row] = start = ids[begin + row] % capacity * width
+            for offset in range(low, high + CACHE_LINE - 1, CACHE_LINE):
+                prefetch(flat, start + min(offset, high - 1))
+        for column in range(len(columns)):
+            offset, size = columns[column, 0], columns[column, 1]
+            first = (offset - base) * count + size * begin
+            # A constant size compiles to one move, in place of a call.
+            if size == 1:
+                for row in range(block):
+                    copy_bytes(out, first + row, flat, starts[row] + offset, 1)
+            elif size == 4:
+                for row in range(block):
+                    copy_bytes(out, first + 4 * row, flat, starts[row] + offset, 4)
+            elif 16 <= size <= 32:
+                for row in range(block):
+                    to, start = first + size * row, starts[row] + offset
+                    copy_bytes(out, to, flat, start, 16)
+                    copy_bytes(out, to + size - 16, flat, start + size - 16, 16)
+            else:
+                for row in range(block):
+                    copy_bytes(out, first + size * row, flat, starts[row] + offset, size)
 
 
 @kernel()

@@ -10,6 +10,7 @@ import torch
 from rbtorch import _trees
 from rbtorch._casts import cast
 from rbtorch._trees import Path
+from rbtorch.replay.devices import is_on
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)]
 _DTYPE_NAMES = ["bool", *_INTEGERS, "float16", "bfloat16", "float32", "float64"]
@@ -41,6 +42,7 @@ class Leaf:
         # NumPy has no bfloat16, so those bits are kept as int16.
         self.is_bfloat16 = dtype_name(self.dtype_name) == "bfloat16"
         self.dtype = np.dtype("int16" if self.is_bfloat16 else self.dtype_name)
+        self.torch_dtype: torch.dtype = getattr(torch, self.dtype_name)
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
 
     @classmethod
@@ -88,6 +90,21 @@ class Leaf:
         if self.provisional and array.dtype.kind == "f":
             return array
         raise self._cannot_hold(lost)
+
+    def convert_on(self, device: torch.device | None, value: Any, lead: tuple[int, ...]) -> Any:
+        """As `convert`, but a tensor on `device` stays there unless its values must be checked.
+
+        A float that a narrower float cannot hold becomes infinite: only a read could tell.
+        """
+        if is_on(device, value) and value.shape == lead + self.shape:
+            name = str(value.dtype).removeprefix("torch.")
+            is_plain = name in _DTYPE_NAMES and value.layout == torch.strided
+            if is_plain and (
+                "float" in self.dtype_name
+                or ("float" not in name and np.can_cast(name, self.dtype))
+            ):
+                return value.detach().to(self.torch_dtype)
+        return self.convert(value, lead)
 
     def _cannot_hold(self, values: np.ndarray) -> ValueError:
         return ValueError(

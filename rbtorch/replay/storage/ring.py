@@ -1,6 +1,6 @@
 """The ring of rows under every feature of the buffer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,21 @@ import torch
 from torch import Tensor
 
 from rbtorch._state import chunks
+from rbtorch.replay.devices import as_bits, download, upload
 from rbtorch.replay.storage.env_links import EnvLinks
 from rbtorch.replay.storage.frames import FramePool
 from rbtorch.replay.storage.memory import ForkWatch
+from rbtorch.replay.storage.on_device import DeviceFill, DeviceLinks
 from rbtorch.replay.storage.row_writer import row_writer, step_writer
 from rbtorch.replay.storage.schema import Schema
-from rbtorch.replay.storage.tables import INTERRUPTS, Column, Late, PackedTable, Place
+from rbtorch.replay.storage.tables import (
+    Column,
+    Late,
+    PackedTable,
+    Place,
+    TorchTable,
+    uninterrupted,
+)
 from rbtorch.samplers import Fill
 
 LARGEST_EXACT_FLOAT32 = 2**24
@@ -30,6 +39,9 @@ class Storage:
         self, schema: Schema, fill: Fill, num_envs: int, place: Place, frame_stack: int | None
     ) -> None:
         self.schema, self.fill, self.place = schema, fill, place
+        #: The id of the first row since the buffer was made or cleared. While that row is stored,
+        #: each environment's oldest row is known to start an episode.
+        self.origin = fill.written
         columns = [Column(leaf.dtype, leaf.shape) for leaf in schema.leaves]
         shared = _shared_leaves(schema, frame_stack) if frame_stack else []
         frames = []
@@ -42,12 +54,17 @@ class Storage:
 
         self.table = place.table(fill.capacity, columns)
         self.links = EnvLinks(num_envs, fill)
+        self.device_links = (
+            DeviceLinks(self.links, fill, place.device) if isinstance(fill, DeviceFill) else None
+        )
         self.shared = [
             (obs, next_obs, FramePool(frame, axes, fill.capacity, num_envs, place))
             for (obs, next_obs, axes), frame in zip(shared, frames, strict=True)
         ]
         self.pools = {leaf: pool for *pair, pool in self.shared for leaf in pair}
         self.fork_watch = None if place.memmap_dir is None else ForkWatch()
+        #: Where tensors may be written from as they are. Frames are compared on the host.
+        self.direct_device = None if place.is_host or shared else place.device
         self._bfloat16 = [index for index, leaf in enumerate(schema.leaves) if leaf.is_bfloat16]
         self._make_writers()
 
@@ -62,30 +79,56 @@ class Storage:
 
     def extend(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
         """Write rows, each from the environment that `envs` names."""
+        if not self.place.has_float64:  # But a saved buffer may have.
+            values = [
+                each if each.dtype == leaf.dtype else leaf.convert(each, each.shape[:1])
+                for leaf, each in zip(self.schema.leaves, values, strict=True)
+            ]
         if not self.shared:
             self._write_whole(values, envs)
             return
-        for row in range(len(values[0])):
-            one = slice(row, row + 1)
-            self._share_frames([each[one] for each in values], None if envs is None else envs[one])
+        count, size = len(values[0]), min(pool.piece for *_, pool in self.shared)
+        streams = np.zeros(count, np.int64) if envs is None else envs.astype(np.int64)
+        for first in range(0, count, size):
+            piece, row = slice(first, first + size), self.fill.written
+            rows, ids = [each[piece] for each in values], np.arange(row, row + len(streams[piece]))
+            for obs, next_obs, pool in self.shared:
+                pool.store(rows[obs], rows[next_obs], row, streams[piece])
+                indices = pool.uses.take(ids % len(pool.uses), axis=0)
+                rows[obs], rows[next_obs] = indices[:, 0], indices[:, 1]
+            self._write_whole(rows, None if envs is None else envs[piece])
+
+    def overwrite(
+        self, ids: np.ndarray, values: dict[int, Any], afterwards: Callable[[], None]
+    ) -> None:
+        """Change some leaves of distinct stored rows."""
+        for leaf in values.keys() & self.pools.keys():
+            values[leaf] = self.pools[leaf].changed(self.table.read(leaf, ids), values[leaf])
+
+        def commit() -> None:
+            for leaf, each in values.items():
+                self.table.write(leaf, ids % self.fill.capacity, each)
+            for *pair, pool in self.shared:
+                for leaf in values.keys() & pair:
+                    pool.adopt(ids, pair.index(leaf), values[leaf])
+            afterwards()
+
+        uninterrupted(commit)
 
     def copy_from(self, other: "Storage", start: int) -> None:
         """Write the rows of `other` from the id `start` on."""
-        leaves = self.schema.leaves
-        for piece in chunks(start, other.fill.written, 8 + sum(leaf.nbytes for leaf in leaves)):
+        self.origin, row_bytes = other.origin, 8 + sum(leaf.nbytes for leaf in self.schema.leaves)
+        for piece in chunks(start, other.fill.written, row_bytes):
             ids = np.arange(piece.start, piece.stop)
-            self.extend(
-                [other.read(leaf, ids) for leaf in range(len(leaves))], other.links.envs(ids)
-            )
+            self.extend(other.read_rows(ids), other.links.envs(ids))
 
-    def _write_whole(self, values: Sequence[np.ndarray], envs: np.ndarray | None) -> None:
+    def _write_whole(self, values: Sequence[Any], envs: np.ndarray | None) -> None:
         start = self.fill.written
-        try:
-            self._write_from(start, values, envs)
-        except INTERRUPTS:
-            # Stopping half-way would leave old rows with some columns of the new ones.
-            self._write_from(start, values, envs)
-            raise
+        if self.device_links is not None:
+            values = upload(values, self.place.device)
+            self.device_links.note_host_write(start, len(values[0]))
+        # Stopping half-way would leave old rows with some columns of the new ones.
+        uninterrupted(self._write_from, start, values, envs)
 
     def _write_from(
         self, start: int, values: Sequence[np.ndarray], envs: np.ndarray | None
@@ -106,10 +149,11 @@ class Storage:
         if self.fork_watch is not None:
             self.fork_watch.publish(fill.oldest)
 
-    def widened_for(self, values: list[np.ndarray]) -> list[np.ndarray]:
-        """Turn to floats each provisional leaf that `values` holds fractions for."""
-        for index, leaf in enumerate(self.schema.leaves):
-            if leaf.provisional and values[index].dtype.kind == "f":
+    def widen_for(self, values: Any, leaves: Iterable[int]) -> None:
+        """Turn to floats each provisional leaf that `values` holds fractions for, there too."""
+        for index in leaves:
+            leaf = self.schema.leaves[index]
+            if leaf.provisional and values[index].dtype not in (leaf.dtype, leaf.torch_dtype):
                 stored = self.read(index, np.arange(self.fill.oldest, self.fill.written))
                 largest = max(np.abs(each).max(initial=0) for each in (stored, values[index]))
                 is_wide = largest > LARGEST_EXACT_FLOAT32 and self.place.has_float64
@@ -118,43 +162,46 @@ class Storage:
                 self.table.retype(index, np.dtype(name))
                 self._make_writers()
                 values[index] = values[index].astype(name)
-        return values
 
     def read(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """One leaf of some rows, on the host."""
         stored = self.table.read(leaf, ids)
         return self.pools[leaf].read(stored) if leaf in self.pools else stored
 
+    def read_rows(self, ids: np.ndarray) -> list[np.ndarray]:
+        """Every leaf of some rows, on the host."""
+        leaves = self.schema.leaves
+        if isinstance(self.table, PackedTable):
+            return [self.read(leaf, ids) for leaf in range(len(leaves))]
+        arrays = download([*map(as_bits, self.gather_rows(ids))])
+        return [array.view(leaf.dtype) for array, leaf in zip(arrays, leaves, strict=True)]
+
     def numbers(self, leaf: int, ids: np.ndarray) -> np.ndarray:
         """As `read`, in a dtype that NumPy can compute with."""
         return self.schema.leaves[leaf].to_numbers(self.read(leaf, ids))
 
-    def gather_rows(self, ids: np.ndarray, late: Late = (), late_ids: Any = None) -> list[Tensor]:
+    def gather(self, leaf: int, ids: Tensor) -> Tensor:
+        """One leaf of some rows on a device."""
+        assert isinstance(self.table, TorchTable)
+        stored = self.table.gather(leaf, ids)
+        stored = self.pools[leaf].gather(stored) if leaf in self.pools else stored
+        return stored.view(self.schema.leaves[leaf].torch_dtype)
+
+    def gather_rows(self, ids: Any, late: Late = (), late_ids: Any = None) -> list[Tensor]:
         """Every leaf of some rows, on the storage's device; those in `late` from `late_ids`."""
-        if isinstance(self.table, PackedTable):
-            arrays = self.table.lend_rows(ids, late, late_ids)
-            if self.pools:
-                arrays = [*arrays]
-                for leaf, pool in self.pools.items():
-                    arrays[leaf] = pool.read(arrays[leaf], for_batch=True)
-            tensors = [*map(torch.from_numpy, arrays)]
-        else:
-            tensors = self.table.gather_rows(ids, late, late_ids)
+        if not isinstance(self.table, PackedTable):
+            ids, late_ids = upload([ids, late_ids if late else ids[:0]], self.place.device)
+            leaves = range(len(self.schema.leaves))
+            return [self.gather(leaf, late_ids if leaf in late else ids) for leaf in leaves]
+        arrays = self.table.lend_rows(ids, late, late_ids)
+        if self.pools:
+            arrays = [*arrays]
             for leaf, pool in self.pools.items():
-                tensors[leaf] = pool.gather(tensors[leaf].numpy(force=True))
+                arrays[leaf] = pool.read(arrays[leaf], for_batch=True)
+        tensors = [*map(torch.from_numpy, arrays)]
         for leaf in self._bfloat16:
             tensors[leaf] = tensors[leaf].view(torch.bfloat16)
         return tensors
-
-    def _share_frames(self, row: list[np.ndarray], env: np.ndarray | None) -> None:
-        """Write one row, with its observations in the pools."""
-        stream = 0 if env is None else int(env[0])
-        for *_, pool in self.shared:
-            pool.reserve()
-        for obs, next_obs, pool in self.shared:
-            indices = pool.store(row[obs], row[next_obs], self.fill.written, stream)
-            row[obs], row[next_obs] = indices[0][None], indices[1][None]
-        self._write_whole(row, env)
 
 
 def _shared_leaves(schema: Schema, frame_stack: int) -> list[tuple[int, int, tuple[int, ...]]]:

@@ -24,7 +24,8 @@ import numpy as np
 
 from rbtorch._jit import kernel
 from rbtorch.replay.storage.env_links import link_row
-from rbtorch.replay.storage.intrinsics import copy_bytes
+from rbtorch.replay.storage.frames import ONE_STREAM
+from rbtorch.replay.storage.intrinsics import bytes_of, copy_bytes
 from rbtorch.replay.storage.leaf import Leaf
 from rbtorch.replay.storage.tables import INTERRUPTS, PackedTable
 
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from rbtorch.replay.storage.ring import Storage
 
 Writer = Callable[..., Any]
+# A smaller step is joined and written by one call. In a larger one, copies cost more than calls.
+_LARGEST_JOINED_BYTES = 1 << 15
 
 
 def row_writer(storage: "Storage") -> Writer:
@@ -41,11 +44,13 @@ def row_writer(storage: "Storage") -> Writer:
         return _decline
     source = _Source(storage, ())
     source.lines += ["row = fill.written", "slot = row % capacity"]
-    for obs, _, pool in storage.shared:
-        source.names[f"pool{obs}"] = pool
-        source.lines.append(f"pool{obs}.reserve()")
-    for obs, next_obs, _ in storage.shared:
-        source.lines.append(f"v{obs}, v{next_obs} = pool{obs}.store(v{obs}, v{next_obs}, row, 0)")
+    for obs, next_obs, pool in storage.shared:
+        source.names |= {f"store{obs}": pool.store, f"uses{obs}": pool.uses, "stream": ONE_STREAM}
+        source.lines += [
+            f"store{obs}(v{obs}, v{next_obs}, row, stream)",
+            f"at = row % {len(pool.uses)}",
+            f"v{obs}, v{next_obs} = uses{obs}[at, 0], uses{obs}[at, 1]",
+        ]
     layout, packed = "", []
     for index in sorted(table.offsets, key=lambda i: (table.offsets[i], table.columns[i].nbytes)):
         column = table.columns[index]
@@ -66,27 +71,37 @@ def row_writer(storage: "Storage") -> Writer:
 def step_writer(storage: "Storage") -> Writer:
     """`write(fields, env_mask)` for a vector environment. It gives each leaf's checked values."""
     table, links = storage.table, storage.links
-    if (
-        not isinstance(table, PackedTable)
-        or storage.shared
-        or len(table.offsets) < len(table.columns)
-    ):
-        return _decline  # Large fields take far longer to copy than the general path to check.
+    if not isinstance(table, PackedTable) or storage.shared:
+        return _decline
     source = _Source(storage, (links.count,))
-    spans = np.array([(table.offsets[i], each.nbytes) for i, each in enumerate(table.columns)])
-    source.names |= {"scatter": _scatter, "packed": table.packed, "spans": spans}
     source.names |= {"links": links.table, "newest": links.heads(), "all_real": b"\1" * links.count}
-    values = [f"v{index}" for index in range(len(spans))]
+    values = [f"v{index}" for index in range(len(table.columns))]
     source.lines += [
         "if mask is None: real = all_real",
         "elif type(mask) is ndarray and mask.dtype == bool and mask.shape == lead:",
         "    real = mask.tobytes()",
         "else: return None",
-        f"data = b''.join((real, {', '.join(f'{each}.tobytes()' for each in values)}))",
         "row = fill.written",
     ]
-    source.commit("end = scatter(packed, data, spans, links, newest, row)")
+    is_packed = len(table.offsets) == len(values)
+    if is_packed and links.count * table.packed.shape[1] <= _LARGEST_JOINED_BYTES:
+        spans = np.array([(table.offsets[i], each.nbytes) for i, each in enumerate(table.columns)])
+        source.names |= {"scatter": _scatter, "packed": table.packed, "spans": spans}
+        parts = ", ".join(f"{each}.tobytes()" for each in values)
+        source.lines.append(f"data = b''.join((real, {parts}))")
+        source.commit("end = scatter(packed, data, spans, links, newest, row)")
+    else:
+        source.names |= {"put": _put, "link_step": _link_step, "flat": _flat_bytes}
+        source.names |= {f"span{index}": table.span(index) for index in range(len(values))}
+        source.commit(
+            *(f"put(*span{index}, flat({each}), real, row)" for index, each in enumerate(values)),
+            "end = link_step(links, newest, real, row)",
+        )
     return source.function("fields, mask", f"[{', '.join(values)}]")
+
+
+def _flat_bytes(array: np.ndarray) -> np.ndarray:
+    return bytes_of(np.ascontiguousarray(array))
 
 
 def _decline(*row: Any) -> None:
@@ -220,4 +235,32 @@ def _scatter(
         if len(links):
             link_row(links, newest, env, row, slot)
         row, slot = row + 1, slot + 1 if slot + 1 < capacity else 0
+    return row
+
+
+@kernel(allocates=False)
+def _put(rows: np.ndarray, offset: int, values: np.ndarray, real: bytes, row: int) -> None:
+    """Write one column of a step, for the environments that are `real`."""
+    (capacity, width), flat = rows.shape, rows.reshape(-1)
+    size, slot = len(values) // len(real), row % capacity
+    for env in range(len(real)):
+        if real[env]:
+            # A constant size compiles to one move, in place of a call.
+            if size == 1:
+                copy_bytes(flat, slot * width + offset, values, env, 1)
+            elif size == 4:
+                copy_bytes(flat, slot * width + offset, values, 4 * env, 4)
+            else:
+                copy_bytes(flat, slot * width + offset, values, size * env, size)
+            slot = slot + 1 if slot + 1 < capacity else 0
+
+
+@kernel(allocates=False)
+def _link_step(links: np.ndarray, newest: np.ndarray, real: bytes, row: int) -> int:
+    slot = row % max(len(links), 1)
+    for env in range(len(real)):
+        if real[env]:
+            if len(links):
+                link_row(links, newest, env, row, slot)
+            row, slot = row + 1, slot + 1 if slot + 1 < len(links) else 0
     return row

@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import torch
 
 from rbtorch.replay.storage.leaf import Leaf, Path, as_array, path_name
 
@@ -67,11 +68,25 @@ class Schema:
     def _flat_values(self, fields: Mapping[str, Any]) -> tuple[Any, ...]:
         return tuple(_flatten(self.structure, fields, ()))
 
-    def convert(self, fields: Mapping[str, Any], lead: tuple[int, ...]) -> list[np.ndarray]:
-        """One array a leaf, each with the leading axes `lead`, or an error that names a field."""
+    def convert(
+        self, fields: Mapping[str, Any], lead: tuple[int, ...], device: torch.device | None = None
+    ) -> list[Any]:
+        """One array a leaf, each with the leading axes `lead`, or an error that names a field.
+
+        Tensors on `device` stay tensors.
+        """
         quick = fields.keys() == self.structure.keys()
         values = self._values_of(fields) if quick else self._flat_values(fields)
+        if device is not None:
+            return [leaf.convert_on(device, values[i], lead) for i, leaf in enumerate(self.leaves)]
         return [leaf.convert(values[index], lead) for index, leaf in enumerate(self.leaves)]
+
+    def some_values(self, fields: Mapping[str, Any]) -> dict[int, Any]:
+        """The value of each leaf under some of the fields."""
+        for name in fields.keys() - self.structure.keys():
+            raise ValueError(f"unknown field {name!r}: the first row had {list(self.structure)}")
+        part = {name: self.structure[name] for name in fields}
+        return dict(zip(_flatten(part, part, ()), _flatten(part, fields, ()), strict=True))
 
     def nest(self, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
         """The (name, value) pairs of a row, from one value a leaf."""

@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from rbtorch._files import StrPath
 from rbtorch.replay import devices
-from rbtorch.replay.devices import Device, to_device, usable_device
+from rbtorch.replay.devices import Device, upload, usable_device
 from rbtorch.replay.storage.gather import copy_large_rows, split_rows
 from rbtorch.replay.storage.intrinsics import BYTE, bytes_of
 from rbtorch.replay.storage.memory import Recycler, free_memory, zeroed_rows
@@ -28,8 +28,17 @@ LARGEST_RECORD_BYTES = 2**31 - 1
 INTERRUPTS = (KeyboardInterrupt, SystemExit)
 
 
-Slots = np.ndarray | slice | int
+Slots = np.ndarray | Tensor | slice | int
 Late = tuple[int, ...]
+
+
+def uninterrupted(action: Callable[..., None], *arguments: Any) -> None:
+    """Finish an action that is safe to repeat, even if Ctrl-C stops it half-way."""
+    try:
+        action(*arguments)
+    except INTERRUPTS:
+        action(*arguments)
+        raise
 
 
 class Column(NamedTuple):
@@ -143,6 +152,12 @@ class PackedTable:
     def write(self, column: int, slots: Slots, values: Any) -> None:
         self.views[column][slots] = values
 
+    def span(self, column: int) -> tuple[np.ndarray, int]:
+        """The rows of bytes that hold a column, and where in each it starts."""
+        if column in self._large:
+            return self._large[column][0], 0
+        return self.packed, self.offsets[column]
+
     def read(self, column: int, ids: np.ndarray) -> np.ndarray:
         """One column of the slots `ids % rows`."""
         if column in self._large:
@@ -202,36 +217,42 @@ def _early_and_late(spans: dict[int, tuple[int, int]], late: Late) -> list[np.nd
 
 
 class TorchTable:
-    """One tensor a column, through torch calls alone."""
+    """One tensor a column, through torch calls alone. Each has a spare slot after the last."""
 
     def __init__(self, rows: int, columns: Sequence[Column], device: torch.device) -> None:
-        self._device = device
+        self._rows, self._device, self._dtypes = rows, device, [dtype for dtype, _ in columns]
         self._tensors = [
-            torch.zeros((rows, *shape), dtype=getattr(torch, dtype.name), device=device)
+            torch.zeros((rows + 1, *shape), dtype=_indexable(dtype), device=device)
             for dtype, shape in columns
         ]
 
     @property
     def nbytes(self) -> int:
-        return sum(tensor.nbytes for tensor in self._tensors)
+        return sum(tensor[:-1].nbytes for tensor in self._tensors)
 
     def write(self, column: int, slots: Slots, values: Any) -> None:
-        tensor = self._tensors[column]
-        index = torch.as_tensor(slots) if isinstance(slots, np.ndarray) else slots
-        tensor[index] = to_device(torch.from_numpy(np.array(values)), self._device).to(tensor.dtype)
+        tensor, index = self._tensors[column], slots
+        if not isinstance(values, Tensor):
+            values = self.index(np.asarray(values, self._dtypes[column]))
+        if isinstance(slots, np.ndarray):
+            index = self.index(slots)
+        tensor[index] = values.view(tensor.dtype)
 
     def read(self, column: int, ids: np.ndarray) -> np.ndarray:
-        return self.gather(column, ids).numpy(force=True)
+        return self.gather(column, self.index(ids)).numpy(force=True).view(self._dtypes[column])
 
-    def gather(self, column: int, ids: np.ndarray) -> Tensor:
-        return self._tensors[column][self._index(ids)]
+    def gather(self, column: int, ids: Tensor) -> Tensor:
+        """Wide unsigned integers come as signed ones with the same bits."""
+        return self._tensors[column][ids % self._rows]
 
-    def gather_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> list[Tensor]:
-        index, late_index = self._index(ids), self._index(late_ids) if late else None
-        return [each[late_index if i in late else index] for i, each in enumerate(self._tensors)]
-
-    def _index(self, ids: np.ndarray) -> Tensor:
-        return torch.as_tensor(ids % len(self._tensors[0]), dtype=torch.int64, device=self._device)
+    def index(self, ids: np.ndarray | Tensor) -> Tensor:
+        return upload([ids], self._device)[0]
 
     def retype(self, column: int, dtype: np.dtype) -> None:
-        self._tensors[column] = self._tensors[column].to(getattr(torch, dtype.name))
+        self._tensors[column] = self._tensors[column].to(_indexable(dtype))
+        self._dtypes[column] = dtype
+
+
+def _indexable(dtype: np.dtype) -> torch.dtype:
+    """Torch can index few unsigned types."""
+    return getattr(torch, dtype.name.removeprefix("u") if dtype.itemsize > 1 else dtype.name)
