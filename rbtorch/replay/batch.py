@@ -217,7 +217,7 @@ class Tagger:
                 for _, leaf in leaves(field):
                     leaf._rbtorch_tag = tag
         if gives != self._gives:
-            self._fields, self._gives, self._all[id(self)] = set(batch), gives, self
+            self._names, self._gives, self._all[id(self)] = set(batch), gives, self
 
     @classmethod
     def attributes_of_batches_like(cls, batch: Batch) -> list[str]:
@@ -226,7 +226,7 @@ class Tagger:
             name
             for each in filter(None, (reference() for reference in cls._all.valuerefs()))
             # A rebuilt batch may have lost some fields and gained others.
-            if 2 * len(each._fields & batch.keys()) > min(len(each._fields), len(batch))
+            if 2 * len(each._names & batch.keys()) > min(len(each._names), len(batch))
             for name, is_given in zip(("weights", "steps", "mask"), each._gives, strict=True)
             if is_given
         ]

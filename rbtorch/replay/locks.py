@@ -11,13 +11,13 @@ from typing import Any
 FORK_PATIENCE_SECONDS = 3.0
 _TURN_SECONDS = 0.02
 
-_buffers: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+_guarded: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
 _forking = threading.local()
 _RLock = type(threading.RLock())
 
 
 def guard_at_forks(buffer: Any) -> None:
-    _buffers[id(buffer)] = buffer
+    _guarded[id(buffer)] = buffer
 
 
 def is_held_here(lock: Any) -> bool:
@@ -31,7 +31,7 @@ def is_held_here(lock: Any) -> bool:
 
 def _living() -> list[Any]:
     # `valuerefs` is a copy, so other threads may add to the dictionary meanwhile.
-    buffers = [reference() for reference in _buffers.valuerefs()]
+    buffers = [reference() for reference in _guarded.valuerefs()]
     return [each for each in buffers if each is not None and isinstance(each.lock, _RLock)]
 
 

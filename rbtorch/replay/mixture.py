@@ -35,17 +35,17 @@ class Mixture:
             not isinstance(each, TorchReplayBuffer) for each in shares
         ):
             raise TypeError(f"Mixture takes a dict from buffers to their shares, not {shares!r}")
-        self._buffers, self._tagger = tuple(shares), Tagger()
+        self._sources, self._tagger = tuple(shares), Tagger()
         self.shares = shares.values()
         self._check_alike()
 
     @property
     def buffers(self) -> tuple[TorchReplayBuffer, ...]:
-        return self._buffers
+        return self._sources
 
     @property
     def device(self) -> torch.device:
-        return self._buffers[0].device
+        return self._sources[0].device
 
     @property
     def shares(self) -> tuple[float, ...]:
@@ -55,8 +55,8 @@ class Mixture:
     @shares.setter
     def shares(self, shares: Iterable[float]) -> None:
         given = [number_in("a share", each, 0, sys.float_info.max) for each in shares]
-        if len(given) != len(self._buffers):
-            raise ValueError(f"{len(self._buffers)} buffers need as many shares, not {len(given)}")
+        if len(given) != len(self._sources):
+            raise ValueError(f"{len(self._sources)} buffers need as many shares, not {len(given)}")
         if not any(given):
             raise ValueError("a mixture needs a buffer whose share is above 0")
         self._shares = tuple(each / sum(given) for each in given)

@@ -26,7 +26,7 @@ class Prefetcher:
     def __init__(
         self, draw: Callable[[], Batch], ahead: int, buffers: Sequence[TorchReplayBuffer]
     ) -> None:
-        self._draw, self._buffers, self._is_closed = draw, buffers, False
+        self._draw, self._sources, self._is_closed = draw, buffers, False
         self._thread, self._process = ThreadPoolExecutor(1, "rbtorch-prefetch"), os.getpid()
         self._coming = deque(self._thread.submit(draw) for _ in range(ahead))
 
@@ -48,7 +48,7 @@ class Prefetcher:
         self._coming.clear()
 
     def _blocks_thread(self) -> bool:
-        return any(is_held_here(each.lock) for each in self._buffers)
+        return any(is_held_here(each.lock) for each in self._sources)
 
     def __enter__(self) -> Self:
         return self
