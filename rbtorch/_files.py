@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import yaml
 
@@ -53,13 +53,13 @@ def write_text(path: StrPath, text: str) -> None:
         file.write(text.encode(errors="replace"))  # A folder's name can hold any bytes.
 
 
-def check_yaml_limits(text: str) -> None:
+def check_yaml_limits(text: str, loader: Any = yaml.SafeLoader) -> None:
     """Refuse YAML that would exhaust the stack or the memory, before anything is built from it."""
     anchors: dict[str | None, tuple[int, int]] = {}
     # For each list or dict that is open: its anchor, and the values and levels in it so far.
     stack: list[tuple[str | None, int, int]] = [(None, 0, 0)]
     from_aliases = 0
-    for event in yaml.parse(text, yaml.SafeLoader):
+    for event in yaml.parse(text, loader):
         values, levels = 0, 0
         if isinstance(event, yaml.CollectionStartEvent):
             stack.append((event.anchor, 1, 0))

@@ -13,6 +13,8 @@ from rbtorch._files import check_version, check_yaml_limits
 FORMAT_VERSION = 1
 #: The file that lists the jobs of a sweep, in its folder.
 MANIFEST = "sweep.json"
+#: The C one is ten times as fast, which counts in a sweep of hundreds of runs.
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class RunFiles:
@@ -69,8 +71,8 @@ class RunFiles:
         """The config as plain data, not checked against this release's keys."""
         try:
             text = self.config.read_text(encoding="utf-8-sig")
-            check_yaml_limits(text)
-            tree = yaml.safe_load(text)
+            check_yaml_limits(text, _SAFE_LOADER)
+            tree = yaml.load(text, _SAFE_LOADER)
             if not isinstance(tree, dict):
                 raise ValueError("it holds no keys")
         except (yaml.YAMLError, ValueError) as error:

@@ -18,8 +18,9 @@ __all__ = ["main"]
 #: Each is a module of this package, with `add_arguments(parser)` and `run(args)`.
 _COMMANDS = {
     "train": "train an agent, resume a run, or sweep over settings",
+    "compare": "find the best of several settings, with as many seeds as that takes",
     "evaluate": "score the policy of a run",
-    "report": "write the HTML report of a run or a sweep",
+    "report": "write the HTML report of a run, a sweep or several sweeps",
     "advise": "recommend a buffer capacity for an environment, run or series",
 }
 _EXAMPLES = """\
@@ -27,6 +28,7 @@ examples:
   rbtorch train                                  the linear actor-critic on Access-Control
   rbtorch train experiment=dqn_cartpole          a tuned preset
   rbtorch train -m buffer.capacity=100,1000 seed=0,1
+  rbtorch compare experiment=dqn_cartpole buffer.capacity=500,5000
   rbtorch advise Pendulum-v1
 
 `rbtorch COMMAND --help` says more. HYDRA_FULL_ERROR=1 shows the traceback of an error."""
@@ -43,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser(argv)
     args, rest = parser.parse_known_args(argv)
     # argparse leaves over any overrides that follow an option.
-    if args.command == "train" and not any(each.startswith("-") for each in rest):
+    if args.command in ("train", "compare") and not any(each.startswith("-") for each in rest):
         args.overrides += rest
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")

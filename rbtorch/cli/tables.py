@@ -22,10 +22,10 @@ def print_run(folder: Path, summary: dict[str, Any]) -> None:
     for name, (value, *ends) in estimates(run).items():
         out_of = f" of {run.batch_size:,}" if name.startswith("Batch") else ""
         rows.append((name, f"{figure(value)}{out_of} (95% interval {interval(ends)})"))
-    _print_table(rows)
+    print_table(rows)
     if summary["replay"]:
         print_reading(run)
-    _print_paths("Run", folder)
+    print_paths("Run", folder)
 
 
 def print_reading(run: Run) -> None:
@@ -37,25 +37,7 @@ def print_reading(run: Run) -> None:
 
 
 def print_score(score: dict[str, Any]) -> None:
-    _print_table(_score_rows(score))
-
-
-def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
-    rows: list[tuple[str, ...]] = []
-    for name, summary in summaries.items():
-        score = summary.get("eval_return", summary.get("average_reward"))
-        status = summary.get("status", "not started")
-        rows.append((name, status, "" if score is None else f"{score:.5g}", _worth(summary)))
-    _print_table(rows, header=("Job", "Status", "Score", "Batch worth"))
-    for name, summary in summaries.items():
-        if summary.get("error"):
-            print(f"Job {name} failed: {summary['error']}")
-    _print_paths("Sweep", folder)
-
-
-def _worth(summary: dict[str, Any]) -> str:
-    known = (stats for stats in summary.get("replay", {}).values() if stats.get("worth"))
-    return next((f"{figure(each['worth'])} of {each['batch_size']:,}" for each in known), "")
+    print_table(_score_rows(score))
 
 
 def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
@@ -77,7 +59,7 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
     return []
 
 
-def _print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> None:
+def print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> None:
     table = Table(*header, show_header=bool(header), box=box.SQUARE)
     for row in rows:
         table.add_row(*row)
@@ -87,7 +69,7 @@ def _print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> N
     Console(markup=False, highlight=False, emoji=False).print(table)
 
 
-def _print_paths(kind: str, folder: Path) -> None:
+def print_paths(kind: str, folder: Path) -> None:
     # Outside the table, so that a long path stays on one line and can be copied.
     print(f"{kind} folder: {folder}")
     if (folder / "report.html").exists():

@@ -64,10 +64,17 @@ def _python_value_as_overrides(key: str, text: str) -> list[str]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _HELP.format(groups=_list_groups())
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add_config_arguments(parser)
     parser.add_argument(
         "-m", "--multirun", action="store_true", help="sweep over values, as in seed=0,1,2"
     )
+    parser.add_argument(
+        "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and do not train"
+    )
+
+
+def add_config_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     parser.add_argument(
         "-cd", "--config-dir", metavar="DIR", help="a folder with your own YAML files and modules"
     )
@@ -75,9 +82,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-cn", "--config-name", metavar="NAME", default="config", help="another primary config"
     )
     parser.add_argument("--like", metavar="RUN", help="start from that run's settings")
-    parser.add_argument(
-        "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and do not train"
-    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -110,8 +114,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _run_many(app: "App", overrides: list[str], args: argparse.Namespace) -> None:
-    from rbtorch.cli.search_result import print_search
-    from rbtorch.cli.tables import print_sweep
+    from rbtorch.cli.sweep_tables import print_search, print_sweep
     from rbtorch.sweeps.dispatch import compose_sweep, launch_sweep
     from rbtorch.sweeps.search import launch_search
     from rbtorch.sweeps.sweepers import is_search
@@ -121,6 +124,7 @@ def _run_many(app: "App", overrides: list[str], args: argparse.Namespace) -> Non
         command = ["rbtorch", "train"]
         command += ["--config-dir", args.config_dir] if args.config_dir else []
         command += ["--config-name", args.config_name] if args.config_name != "config" else []
+        command += ["--like", args.like] if args.like else []
         print_search(launch_search(app, master, command))
         return
     folder, summaries = launch_sweep(app, master)

@@ -8,16 +8,19 @@ import numpy as np
 #: Resampling two values only ever gives the two back as the interval.
 MIN_SEEDS = 3
 _RESAMPLES = 5000
-_CURVE_POINTS = 200
 
 
 class Aggregate(NamedTuple):
-    """An interquartile mean. `low` and `high` bound its 95% interval, given enough seeds."""
+    """A mean over seeds, plain or interquartile. `low` and `high` bound its 95% interval."""
 
     value: float
     low: float | None
     high: float | None
     seeds: int
+
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        return None if self.low is None or self.high is None else (self.low, self.high)
 
 
 class Curve(NamedTuple):
@@ -35,35 +38,21 @@ def aggregate(values: Iterable[float | None]) -> Aggregate | None:
     known = known[np.isfinite(known)]
     if not len(known):
         return None
-    value, *ends = _mean_and_interval(known)
-    low, high = map(float, ends) if ends else (None, None)
-    return Aggregate(float(value), low, high, len(known))
+    return aggregate_strata([known])
 
 
-def aggregate_curves(curves: Sequence[Curve]) -> Curve | None:
-    """One curve from each seed's, over the steps that all of them span."""
-    if not curves:
-        return None
-    steps = np.unique(np.concatenate([curve.x for curve in curves]))
-    first, last = max(curve.x[0] for curve in curves), min(curve.x[-1] for curve in curves)
-    steps = steps[(first <= steps) & (steps <= last)]
-    if not len(steps):
-        return None
-    if len(steps) > _CURVE_POINTS:
-        steps = steps[np.linspace(0, len(steps) - 1, _CURVE_POINTS).round().astype(int)]
-    values = np.array([np.interp(steps, curve.x, curve.y) for curve in curves])
-    return Curve(steps, *_mean_and_interval(values))
-
-
-def _mean_and_interval(values: np.ndarray) -> list[np.ndarray]:
-    """Over the first axis: the mean of the middle half and, given enough seeds, its two ends."""
-    seeds = len(values)
-    ranked = np.sort(values, axis=0)
-    middle = slice(seeds // 4, seeds - seeds // 4)
-    mean = ranked[middle].mean(axis=0)
-    if seeds < MIN_SEEDS:
-        return [mean]
-    # Ranks are drawn in place of values, so one draw serves every step, in any order of seeds.
-    ranks = np.sort(np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, seeds)))[:, middle]
-    resampled = sum(ranked[column] for column in ranks.T) / ranks.shape[1]
-    return [mean, *np.quantile(resampled, [0.025, 0.975], axis=0)]
+def aggregate_strata(strata: Sequence[np.ndarray]) -> Aggregate:
+    """Of all the values together. The bootstrap resamples each stratum, such as a task, apart."""
+    values = np.concatenate(strata)
+    middle = slice(len(values) // 4, len(values) - len(values) // 4)
+    mean = float(np.sort(values)[middle].mean())
+    if min(map(len, strata)) < MIN_SEEDS:
+        return Aggregate(mean, None, None, len(values))
+    rng = np.random.default_rng(0)
+    # Sorted, so that the order of the seeds does not matter.
+    drawn = [rng.choice(np.sort(each), (_RESAMPLES, len(each))) for each in strata]
+    means = np.sort(np.hstack(drawn))[:, middle].mean(axis=1)
+    low, high = np.quantile(means, [0.025, 0.975]).tolist()
+    # Seeds that agree do not show that the next one would.
+    low, high = (low, high) if low < high else (None, None)
+    return Aggregate(mean, low, high, len(values))

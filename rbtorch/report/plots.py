@@ -54,6 +54,8 @@ class Plot:
     #: Horizontal and vertical reference lines, by label.
     levels: dict[str, float] = field(default_factory=dict)
     marks: dict[str, float] = field(default_factory=dict)
+    #: What it is about, as the title of a plot that stands without the page.
+    subject: str = ""
 
     @property
     def legend(self) -> list[tuple[str, Style, bool]]:

@@ -3,13 +3,16 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
+from rbtorch._settings import comparable
 from rbtorch.report.aggregate import Aggregate
+from rbtorch.report.differences import mean_of
 from rbtorch.report.run_reader import Run
 from rbtorch.report.sweep_reader import Setting, Sweep
+from rbtorch.report.wording import assignments
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -45,8 +48,27 @@ class Row:
         return next((run.score_name for run in self.setting.runs if run.score_name), None)
 
     @property
+    def scale(self) -> Hashable:
+        """Scores can be compared only where this is the same."""
+        rule = self.setting.runs[0].config.get("eval", {})
+        return self.task, self.score_name, rule.get("max_steps"), comparable(rule.get("wrappers"))
+
+    @property
+    def score_by_seed(self) -> dict[Any, float]:
+        runs = self.setting.by_seed.items()
+        return {seed: run.score for seed, run in runs if run.score is not None}
+
+    @property
     def scores(self) -> list[float]:
-        return [run.score for run in self.setting.runs if run.score is not None]
+        return list(self.score_by_seed.values())
+
+    @property
+    def mean(self) -> Aggregate | None:
+        return mean_of(self.scores)
+
+    def without(self, key: str) -> str:
+        """Its values of the other keys."""
+        return assignments({k: value for k, value in self.setting.values.items() if k != key})
 
     @property
     def optimum(self) -> float | None:
@@ -68,11 +90,11 @@ def table_rows(sweep: Sweep) -> list[Row]:
 
 def to_csv(keys: list[str], rows: list[Row]) -> str:
     ends = ("", "_low", "_high", "_seeds")
-    columns = [f"{name}{end}" for name in _FIGURES for end in ends]
+    columns = [f"{name}{end}" for name in (*_FIGURES, "mean_score") for end in ends]
     table: list[list[Any]] = [[*keys, "jobs", "finished", "score_name", "probe", *columns]]
     for row in rows:
         statuses = [job.run.status for job in row.setting.jobs]
-        figures = [each or (None, None, None, 0) for each in row.figures.values()]
+        figures = [each or (None, None, None, 0) for each in (*row.figures.values(), row.mean)]
         table.append(
             [
                 *row.setting.values.values(),

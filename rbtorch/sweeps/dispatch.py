@@ -11,11 +11,13 @@ from typing import Any
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
-from rbtorch._run_files import MANIFEST, RunFiles, read_json
+from rbtorch._run_files import MANIFEST
+from rbtorch.sweeps.grid import grid_of, swept_keys
 from rbtorch.sweeps.job_runner import JobRunner, Member
+from rbtorch.sweeps.jobs import Job, JobMaker
 from rbtorch.sweeps.launchers import is_worker_crash, launcher_context
 from rbtorch.sweeps.packing import Pack, Packer, in_parts
-from rbtorch.sweeps.plan import Job, plan_sweep
+from rbtorch.sweeps.plan import find_folder, plan_jobs
 from rbtorch.training.config.compose import explaining_errors
 from rbtorch.training.config.hydra_app import App, launch
 from rbtorch.training.config.keys import Config, as_literal, check_limits
@@ -39,19 +41,20 @@ def compose_sweep(app: App, overrides: Sequence[str]) -> DictConfig:
 
 def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str, Any]]]:
     """Run the jobs that are not finished. Return the folder, and each job's summary by name."""
-    folder, jobs = plan_sweep(app, master)
-    configs = [job.config for job in jobs if isinstance(job.config, Config)]
-    if not configs:
-        raise ValueError(jobs[0].config)
-    _check_folder(folder, jobs)
-    write_json(folder / MANIFEST, {"jobs": [job.entry for job in jobs]})
+    maker, grid = JobMaker(app, master), grid_of(app, master)
+    if len(grid) > 100:
+        log.info(f"Checking the configs of {len(grid):,} jobs.")
+    keys = swept_keys(grid)
+    folder = find_folder(maker, grid, keys)
+    jobs, entries = plan_jobs(maker, folder, grid, keys)
+    write_json(folder / MANIFEST, {"jobs": entries})
     waiting = unfinished(jobs)
     finished = f", {len(jobs) - len(waiting)} finished already," if waiting != jobs else ""
     log.info(f"Sweep of {len(jobs)} jobs{finished} in {folder}; the same command continues it.")
 
     with dispatching(app, master, folder) as (_, run):
         run(waiting)
-    if configs[0].report:
+    if any(isinstance(job.config, Config) and job.config.report for job in jobs):
         write_report_or_warn(folder)
     return folder, {f"{job.subdir}: {job.name}": job.folder.read_summary() for job in jobs}
 
@@ -73,21 +76,6 @@ def dispatching(
 
     with app.sweeping(master) as context:
         yield context, run
-
-
-def _check_folder(folder: Path, jobs: list[Job]) -> None:
-    if RunFiles(folder).summary.exists():
-        raise ValueError(f"{folder} holds a single run: use another folder for the sweep")
-    for job in jobs:
-        if isinstance(job.config, Config):
-            job.folder.check_can_hold(job.config)
-    if (folder / MANIFEST).exists():
-        listed = {entry["folder"] for entry in read_json(folder / MANIFEST)["jobs"]}
-        if left_out := sorted(listed - {job.subdir for job in jobs}):
-            raise ValueError(
-                f"{folder} holds a sweep with more jobs ({', '.join(left_out[:5])}): run all of "
-                "them, continue one with resume=, or use another folder"
-            )
 
 
 def unfinished(jobs: list[Job]) -> list[Job]:

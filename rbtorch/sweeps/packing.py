@@ -6,7 +6,7 @@ from contextlib import closing
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from rbtorch.sweeps.plan import Job
+from rbtorch.sweeps.jobs import Job
 from rbtorch.training.config.keys import Config
 from rbtorch.training.messages import one_line
 

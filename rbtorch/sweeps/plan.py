@@ -1,93 +1,46 @@
-"""Planning a sweep: its jobs, and the folder that holds them."""
+"""Which folder holds a sweep, and which of the jobs in it a command asks for.
+
+A job is known by its settings. It keeps the number and the folder that it was first given.
+"""
 
 import hashlib
 import json
-import logging
-import math
-import re
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from rbtorch.training.config.compose import explaining_errors, task_config
-from rbtorch.training.config.hydra_app import App, Override, as_current_job, combinations
-from rbtorch.training.config.keys import Config, as_literal, experiment_settings, parse_config
+from rbtorch._run_files import MANIFEST, RunFiles, read_json
+from rbtorch._settings import SCORING, by_key, comparable, flatten
+from rbtorch.sweeps.jobs import Job, JobMaker
+from rbtorch.training.config.keys import Config, experiment_settings
 from rbtorch.training.run_folder import RunFolder
 
-log = logging.getLogger(__name__)
+Entry = dict[str, Any]
+Grid = list[list[str]]
 
-MAX_JOBS = 10_000
-
-
-@dataclass
-class Job:
-    number: int
-    #: Its folder's name, inside the sweep's.
-    subdir: str
-    folder: RunFolder
-    overrides: list[str]
-    #: The swept keys and this job's values, as they were typed.
-    varied: dict[str, str]
-    #: Its checked config, or why that is invalid.
-    config: Config | ValueError
-
-    @property
-    def name(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in self.varied.items()) or "job"
-
-    @property
-    def entry(self) -> dict[str, Any]:
-        """As the sweep's manifest lists it."""
-        return {
-            "folder": self.subdir,
-            "name": self.name,
-            "varied": self.varied,
-            "overrides": self.overrides,
-        }
+_SWEEPS = Path("multirun")
 
 
-def plan_sweep(app: App, master: DictConfig) -> tuple[Path, list[Job]]:
-    """The sweep's folder, and the jobs that Hydra's sweeper would make, in its order."""
-    grid = _grid(app, master)
-    shared = set(grid[0]).intersection(*grid)
-    swept = [[each.partition("=") for each in job if each not in shared] for job in grid]
-    varied = [{key.lstrip("+"): value for key, _, value in each} for each in swept]
-    if len(grid) > 100:
-        log.info(f"Checking the configs of {len(grid):,} jobs.")
-    cfgs = compose_jobs(app, master, grid)
-    subdirs = [str(cfg.hydra.sweep.subdir) for cfg in cfgs]
-    if len(set(subdirs)) < len(subdirs):
-        raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
-
-    if not (folder := named_folder(master)):
-        configs = [
-            _checked(app, cfg, Path(subdir)) for cfg, subdir in zip(cfgs, subdirs, strict=True)
-        ]
-        folder = Path("multirun", _name(configs, varied)).resolve()
-    return folder, [make_job(app, folder, *each) for each in zip(cfgs, grid, varied, strict=True)]
-
-
-def compose_jobs(
-    app: App, master: DictConfig, grid: list[list[str]], first: int = 0
-) -> list[DictConfig]:
-    """Hydra takes a fifth of a second a job, so jobs that differ only in their seed share one."""
-    cfgs: list[DictConfig] = []
-    by_other_overrides: dict[tuple[str, ...], DictConfig] = {}
-    for number, overrides in enumerate(grid, first):
-        seeds = [each for each in overrides if re.match(r"[+~]*(seed|hydra)\b", each)]
-        seed = re.fullmatch(r"seed=(0|[1-9][0-9]*)", " ".join(seeds))
-        others = tuple(each for each in overrides if not (seed and each in seeds))
-        if seed and others in by_other_overrides:
-            cfg = app.with_seed(by_other_overrides[others], int(seed[1]), overrides)
-        else:
-            with explaining_errors(app, overrides):
-                cfg = by_other_overrides[others] = app.compose_job(master, overrides)
-        # A launcher's own id differs each time, so a folder named by it would never be found again.
-        cfg.hydra.job.num, cfg.hydra.job.id = number, str(number)
-        cfgs.append(cfg)
-    return cfgs
+def find_folder(maker: JobMaker, grid: Grid, keys: list[str], *, comparing: bool = False) -> Path:
+    """The one that the command names, or that has some of its jobs, or else a new one."""
+    if named := named_folder(maker.master):
+        return named
+    jobs = [maker.make(Path(), number, each, keys) for number, each in enumerate(grid)]
+    valid = [(job.config, job.varied) for job in jobs if isinstance(job.config, Config)]
+    settings = [[experiment_settings(config), config.steps, varied] for config, varied in valid]
+    own = (_SWEEPS / folder_name(["compare"] * comparing + keys, settings)).resolve()
+    if (own / MANIFEST).exists():
+        return own
+    folders = sorted(each.parent.resolve() for each in _SWEEPS.glob(f"*/{MANIFEST}"))
+    shared = {folder: _jobs_in_common(folder, jobs, keys, comparing) for folder in folders}
+    for folder in sorted(filter(shared.get, folders), key=lambda each: -shared[each]):
+        with suppress(ValueError):
+            plan_jobs(maker, folder, grid, keys)
+            return folder
+    return own
 
 
 def named_folder(master: DictConfig) -> Path | None:
@@ -95,76 +48,130 @@ def named_folder(master: DictConfig) -> Path | None:
     return None if folder == "auto" else Path(folder).expanduser().resolve()
 
 
-def make_job(
-    app: App, sweep: Path, cfg: DictConfig, overrides: list[str], varied: dict[str, str]
-) -> Job:
-    subdir = str(cfg.hydra.sweep.subdir)
-    config = _checked(app, cfg, sweep / subdir)
-    return Job(cfg.hydra.job.num, subdir, RunFolder(sweep / subdir), overrides, varied, config)
-
-
-def sweep_overrides(app: App, master: DictConfig) -> list[Override]:
-    """Those in the sweeper's `params` and on the command line, the last for each key."""
-    params = master.hydra.sweeper.get("params") or {}
-    typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
-    with explaining_errors(app, typed):
-        parsed = app.parse([*(f"{key}={value}" for key, value in params.items()), *typed])
-    for override in parsed:
-        key, _, values = (override.input_line or "").partition("=")
-        if override.is_sweep_override() and re.search(r"(^|,)(0|[1-9]\d*),0\d\d+(,|$)", values):
-            raise ValueError(
-                f"{key}={values} has a comma inside a number, but commas part the values of a "
-                "sweep: write 10000 for 10,000, and 0.001 for 0,001"
-            )
-    return list({override.get_key_element(): override for override in parsed}.values())
-
-
-def _grid(app: App, master: DictConfig) -> list[list[str]]:
-    overrides = sweep_overrides(app, master)
-    count = math.prod(map(_count_values, overrides))
-    if not count:
-        raise ValueError("the sweep has no jobs: one of its keys is given no values")
-    if count > MAX_JOBS:
-        raise ValueError(f"the sweep has {count:,} jobs, and the limit is {MAX_JOBS:,}")
-    return combinations(overrides)
-
-
-def _count_values(override: Override) -> int:
-    if not override.is_sweep_override():
-        return 1
-    if not override.is_discrete_sweep():
-        raise ValueError(
-            f"{override.input_line} is for a search: add hydra/sweeper=optuna, or list the values"
-        )
-    values: Any = override.value()
-    if override.is_range_sweep():
-        length = (values.stop - values.start) / values.step if values.step else math.inf
-        if not math.isfinite(length):
-            raise ValueError(f"{override.input_line} never ends")
-        return max(math.ceil(length), 0)
-    return len(list(override.sweep_string_iterator()))
-
-
-def _checked(app: App, cfg: DictConfig, folder: Path) -> Config | ValueError:
-    """The config as the job will see it, with `${hydra:...}` resolved for that folder."""
-    cfg.hydra.runtime.output_dir = as_literal(str(folder))
-    try:
-        with as_current_job(cfg):
-            return parse_config(task_config(cfg, app.import_paths))
-    except ValueError as error:
-        return error
-
-
-def _name(configs: list[Config | ValueError], varied: list[dict[str, str]]) -> str:
-    """A name that the same jobs always get, under any launcher."""
-    settings = [
-        [experiment_settings(config), config.steps, values]
-        for config, values in zip(configs, varied, strict=True)
-        if isinstance(config, Config)
-    ]
-    return folder_name(list(varied[0]), settings)
-
-
 def folder_name(keys: list[str], settings: Any) -> str:
+    """A name that the same jobs always get, under any launcher."""
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()
     return "-".join([*(key.replace("/", ".") for key in keys[:4]), digest[:8]])
+
+
+def plan_jobs(
+    maker: JobMaker, folder: Path, grid: Grid, keys: list[str]
+) -> tuple[list[Job], list[Entry]]:
+    """The grid's jobs, and the manifest's entries for these and the folder's other jobs.
+
+    It refuses a folder whose jobs would differ in anything that their labels do not say.
+    """
+    entries = _entries(folder)
+    earlier = [_typed(entry) for entry in entries]
+    asked = [by_key(overrides) for overrides in grid]
+    seeds = {typed.get("seed") for typed in (*earlier, *asked)}
+    labelled = [*(key for entry in entries for key in entry["varied"]), *keys]
+    keys = list(dict.fromkeys(labelled + ["seed"] * (len(seeds) > 1)))
+
+    def make(number: int, overrides: list[str]) -> Job:
+        subdir = entries[number]["folder"] if number < len(entries) else ""
+        return maker.make(folder, number, overrides, keys, subdir)
+
+    def values(typed: dict[str, str]) -> Hashable:
+        return comparable({key: typed[key].partition("=")[2] for key in keys if key in typed})
+
+    numbers = _pair_up(dict(enumerate(map(values, asked))), dict(enumerate(map(values, earlier))))
+    # The other jobs, as this command would make them. Some may be the grid's under other words.
+    fixed = [override for key, override in asked[0].items() if key not in keys]
+    others = {
+        number: make(number, fixed + [typed[key] for key in keys if key in typed])
+        for number, typed in enumerate(earlier)
+        if number not in numbers.values()
+    }
+    if others:
+        unpaired = (place for place in range(len(grid)) if place not in numbers)
+        numbers |= _pair_up(
+            {place: _identity(make(len(entries), grid[place]).config, keys) for place in unpaired},
+            {number: _identity(job.config, keys) for number, job in others.items()},
+        )
+    unused = iter(range(len(entries), len(entries) + len(grid)))
+    jobs = [make(numbers[i] if i in numbers else next(unused), each) for i, each in enumerate(grid)]
+    everything = others | {job.number: job for job in jobs}
+    _check(folder, jobs, list(everything.values()))
+    return jobs, [everything[number].entry for number in sorted(everything)]
+
+
+def check_scoring(run: RunFolder, config: Config, swept: Collection[str] = ()) -> None:
+    """Refuse to set new scores beside those of a finished run that was scored by another rule."""
+    if run.config.exists() and run.has_finished(config):
+        saved, new = flatten(run.read_config().model_dump()), flatten(config.model_dump())
+        for key in (key for key in SCORING if key not in swept and saved[key] != new[key]):
+            raise ValueError(
+                f"{run.path} was scored with {key}={saved[key]}, not {new[key]}, and such scores "
+                "cannot be compared: leave it as it was, or name another hydra.sweep.dir"
+            )
+
+
+def _check(folder: Path, asked: list[Job], everything: list[Job]) -> None:
+    if all(isinstance(job.config, ValueError) for job in asked):
+        raise ValueError(asked[0].config)
+    if len({job.subdir for job in everything}) < len(everything):
+        raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
+    too_long = []
+    for job in everything:
+        if isinstance(job.config, Config):
+            job.folder.check_can_hold(job.config)
+            check_scoring(job.folder, job.config)
+            if steps := job.folder.read_summary().get("steps"):
+                too_long.append(steps >= job.config.steps + job.config.env.num_envs)
+        elif job.folder.config.exists():
+            raise ValueError(f"{job.folder.path} holds a run with other settings: {job.config}")
+    # One job alone may have been resumed. The report then shows it apart, with its steps.
+    if too_long and all(too_long):
+        raise ValueError(
+            f"the jobs in {folder} have trained for more steps than this command asks for: "
+            "raise steps, or use another folder"
+        )
+
+
+def _entries(folder: Path) -> list[Entry]:
+    if RunFiles(folder).summary.exists():
+        raise ValueError(f"{folder} holds a single run: use another folder for the sweep")
+    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    if "search" in manifest:
+        raise ValueError(f"{folder} holds a search: use another folder")
+    return manifest.get("jobs", [])
+
+
+def _typed(entry: Entry) -> dict[str, str]:
+    return by_key(entry.get("overrides") or (f"{k}={v}" for k, v in entry["varied"].items()))
+
+
+def _pair_up(asked: dict[int, Hashable], earlier: dict[int, Hashable]) -> dict[int, int]:
+    """For each place in the grid, the number of an equal job. None is given twice."""
+    free: dict[Hashable, list[int]] = {}
+    for number, value in earlier.items():
+        free.setdefault(value, []).append(number)
+    return {place: free[value].pop(0) for place, value in asked.items() if free.get(value)}
+
+
+def _identity(config: Config | ValueError, keys: Collection[str] = ()) -> Hashable:
+    if isinstance(config, ValueError):
+        return config  # Equal to nothing else.
+    flat = flatten(config.model_dump())
+    also = {key: flat[key] for key in ("steps", *SCORING, *keys) if key in flat}
+    return comparable(experiment_settings(config) | also)
+
+
+def _jobs_in_common(folder: Path, jobs: list[Job], keys: list[str], comparing: bool) -> int:
+    """By their labels, of which one is checked. 0 for a sweep over any key that ours is not."""
+    with suppress(ValueError, OSError, LookupError):  # A damaged folder is no concern of ours.
+        entries = _entries(folder)
+        theirs = list(entries[0]["varied"])
+        if not set(theirs) <= {*keys, "seed"}:
+            return 0
+        if not comparing and "comparison" in read_json(folder / MANIFEST):
+            return 0
+        labels = {comparable([job.varied.get(key) for key in theirs]) for job in jobs}
+        alike = (each for each in entries if comparable(list(each["varied"].values())) in labels)
+        runs = [
+            run for each in alike if (run := RunFolder(folder / each["folder"])).config.exists()
+        ]
+        if runs and _identity(runs[0].read_config()) in {_identity(job.config) for job in jobs}:
+            return len(runs)
+    return 0

@@ -11,21 +11,16 @@ from omegaconf import DictConfig, OmegaConf
 from rbtorch._run_files import MANIFEST, RunFiles, read_json, score_of
 from rbtorch._settings import settings_that_matter
 from rbtorch.sweeps.dispatch import dispatching, unfinished
+from rbtorch.sweeps.grid import sweep_overrides
+from rbtorch.sweeps.jobs import Job, JobMaker
 from rbtorch.sweeps.launchers import launcher_context
-from rbtorch.sweeps.plan import (
-    Job,
-    compose_jobs,
-    folder_name,
-    make_job,
-    named_folder,
-    sweep_overrides,
-)
-from rbtorch.sweeps.sweepers import maximises, sweeper_context, what_it_searches
+from rbtorch.sweeps.plan import check_scoring, folder_name, named_folder
+from rbtorch.sweeps.sweepers import as_in_a_grid, maximises, sweeper_context, what_it_searches
 from rbtorch.training.config.compose import explaining_errors
 from rbtorch.training.config.hydra_app import App, make_sweeper
 from rbtorch.training.config.keys import Config
 from rbtorch.training.messages import write_report_or_warn
-from rbtorch.training.run_folder import write_json
+from rbtorch.training.run_folder import RunFolder, write_json
 
 log = logging.getLogger(__name__)
 
@@ -44,13 +39,13 @@ def launch_search(app: App, master: DictConfig, command: list[str]) -> Path:
     typed: Any = OmegaConf.to_container(master.hydra.overrides.task)
 
     with sweeper_context(master.hydra.sweeper), dispatching(app, master, folder) as (context, run):
-        trials = _Trials(app, master, folder, about, fixed, earlier, run)
+        trials = _Trials(JobMaker(app, master), folder, about, fixed, earlier, run)
         with explaining_errors(app, typed):
             sweeper = make_sweeper(context, master, trials)
         try:
             # Around all the batches, so that Ray starts once.
             with launcher_context(master.hydra.launcher, []):
-                sweeper.sweep(typed)
+                sweeper.sweep([*typed, *as_in_a_grid(overrides, master.hydra.sweeper)])
         except Exception as error:
             if trials.all_failed:  # The sweeper finds no best trial, and says only that.
                 raise ValueError(f"every trial failed, the last with: {trials.error}") from error
@@ -66,16 +61,16 @@ class _Trials:
 
     def __init__(
         self,
-        app: App,
-        master: DictConfig,
+        maker: JobMaker,
         folder: Path,
         about: dict[str, Any],
         fixed_keys: set[str],
         entries: list[dict[str, Any]],
         run: Callable[[list[Job]], None],
     ) -> None:
-        self._app, self._master, self._folder, self._about = app, master, folder, about
+        self._maker, self._folder, self._about = maker, folder, about
         self._fixed_keys, self._entries, self._run = fixed_keys, entries, run
+        self._unchecked = [entry["folder"] for entry in entries]
         self._has_score = False
         self.error: str | None = None
         self.wants_report = False
@@ -99,12 +94,13 @@ class _Trials:
         varied = {key.lstrip("+"): value for key, _, value in pairs if key not in self._fixed_keys}
         tried = [entry["varied"] for entry in self._entries]
         number = tried.index(varied) if varied in tried else len(tried)
-        [cfg] = compose_jobs(self._app, self._master, [overrides], number)
-        job = make_job(self._app, self._folder, cfg, overrides, varied)
+        job = self._maker.make(self._folder, number, overrides, list(varied))
         if any(each["folder"] == job.subdir and each["varied"] != varied for each in self._entries):
             raise ValueError("hydra.sweep.subdir gives several jobs the same folder")
         if isinstance(job.config, Config):
             job.folder.check_can_hold(job.config)
+            while self._unchecked:
+                check_scoring(RunFolder(self._folder / self._unchecked.pop()), job.config, varied)
         self._entries[number : number + 1] = [job.entry]
         return job
 

@@ -1,13 +1,20 @@
 """What particular Hydra sweeper plugins need."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from rbtorch.sweeps.grid import count_values
 from rbtorch.sweeps.launchers import replaced
+from rbtorch.training.config.hydra_app import Override
+from rbtorch.training.config.overrides import in_quotes
+
+_PLAIN = re.compile(r"(?!null$)[\w.+-]+")
 
 
 @contextmanager
@@ -26,6 +33,30 @@ def sweeper_context(sweeper: DictConfig) -> Iterator[None]:
     # The grid sampler calls this after its last trial, and if that one failed the plugin crashes.
     with replaced("optuna.Study.stop", lambda study: None):
         yield
+
+
+def as_in_a_grid(overrides: list[Override], sweeper: DictConfig) -> Iterator[str]:
+    """Lists and ranges, written so that the plugin tries the values that a grid would.
+
+    It takes a range's end as one of its values, and strips the quotes from a text.
+    """
+    lists_all = str(OmegaConf.select(sweeper, "sampler._target_")).endswith("GridSampler")
+    for override in overrides:
+        key = override.get_key_element()
+        span: Any = override.value()
+        if override.is_range_sweep():
+            steps = count_values(override) - 1
+            if steps < 0:
+                raise ValueError(f"{override.input_line} has no values")
+            if not (lists_all or span.shuffle or span.step < 0):
+                # In decimals, so that 0.1 times 3 is 0.3.
+                last = Decimal(str(span.start)) + steps * Decimal(str(span.step))
+                yield f"{key}=range({span.start},{last},{span.step})"
+                continue
+        if override.is_discrete_sweep():
+            texts = override.sweep_string_iterator()
+            values = (text if _PLAIN.fullmatch(text) else in_quotes(text) for text in texts)
+            yield f"{key}=choice({','.join(values)})"
 
 
 def is_search(sweeper: DictConfig) -> bool:

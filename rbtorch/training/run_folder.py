@@ -16,13 +16,12 @@ from filelock import FileLock, Timeout
 
 from rbtorch._files import atomic_write, naming_the_file, write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
-from rbtorch._settings import CHANGEABLE_ON_RESUME
+from rbtorch._settings import CHANGEABLE_ON_RESUME, unquoted
 from rbtorch.training.config.keys import (
     Config,
     experiment_settings,
     parse_config,
 )
-from rbtorch.training.config.spelling import unquoted
 
 log = logging.getLogger(__name__)
 

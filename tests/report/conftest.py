@@ -5,8 +5,12 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
+import yaml
 
 from rbtorch.report import write_report
+from rbtorch.report.sweep_plots import SweepPlots
+from rbtorch.report.sweep_reader import read_sweep
+from rbtorch.report.sweep_table import table_rows
 from rbtorch.training import load_config, train
 
 QUIET = "wandb.mode=disabled report=false checkpoint_every=0"
@@ -58,7 +62,7 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="session")
 def page_of():
-    return lambda folder: Page(write_report(folder))
+    return lambda *folders: Page(write_report(*folders))
 
 
 @pytest.fixture(scope="session")
@@ -91,3 +95,65 @@ def edit_json():
         path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
     return edit
+
+
+class FakeSweep:
+    """A sweep folder with chosen figures. A job's curve rises from 0 to its score."""
+
+    def __init__(self, path):
+        self.path, self._jobs = path, []
+        path.mkdir(exist_ok=True)
+
+    def add(
+        self,
+        varied,
+        score=0.0,
+        *,
+        status="finished",
+        env="Task-v0",
+        worth=None,
+        error=None,
+        typed=(),
+        config=None,
+    ):
+        varied = {key: str(value) for key, value in varied.items()}
+        name = " ".join(f"{key}={value}" for key, value in varied.items())
+        folder = self.path / str(len(self._jobs))
+        self._jobs.append(
+            {
+                "folder": folder.name,
+                "name": name,
+                "varied": varied,
+                "overrides": [*name.split(), *typed],
+            }
+        )
+        (self.path / "sweep.json").write_text(json.dumps({"format_version": 1, "jobs": self._jobs}))
+        if status is None:
+            return
+        folder.mkdir()
+        obs = {"status": "ok", "effective_batch_size": worth, "predicted_effective_batch_size": 9.0}
+        obs["worth"] = worth
+        summary = {"status": status, "error": error, "eval_return": score, "replay": {"obs": obs}}
+        (folder / "summary.json").write_text(json.dumps({"format_version": 1, **summary}))
+        config = {"env": {"id": env, "kwargs": {}, "wrappers": []}, **(config or {})}
+        (folder / "config.yaml").write_text(yaml.safe_dump(config))
+        rows = [
+            {"step": 10, "eval/return": 0.0, "replay/mean_age": 1.0},
+            {"step": 20, "eval/return": score, "replay/mean_age": 50.0},
+        ]
+        (folder / "metrics.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+
+    def plots(self):
+        sweep = read_sweep(self.path)
+        return SweepPlots(sweep.keys, table_rows(sweep))
+
+
+@pytest.fixture
+def sweep(tmp_path):
+    return FakeSweep(tmp_path)
+
+
+@pytest.fixture
+def sweep_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda name: FakeSweep(tmp_path / name)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rbtorch.report.aggregate import Curve, aggregate, aggregate_curves
+from rbtorch.report.aggregate import Curve, aggregate
+from rbtorch.report.differences import difference, mean_curve, mean_of
 
 
 @pytest.mark.parametrize(
@@ -52,18 +53,33 @@ def test_the_interval_is_the_same_every_time_and_in_any_order():
     assert aggregate(values) == aggregate(values[::-1])
 
 
-def test_curves_are_joined_over_the_steps_that_all_seeds_span():
+def test_curves_are_joined_only_at_the_steps_that_every_seed_measured():
     curves = [
         Curve(np.array([0, 10, 20, 30]), np.array([0, 1, 2, 3])),
         Curve(np.array([10, 30]), np.array([4, 8])),
-        Curve(np.array([10, 20]), np.array([1, 7])),
+        Curve(np.array([10, 25, 30]), np.array([1, 9, 7])),
     ]
-    result = aggregate_curves(curves)
-    assert result.x.tolist() == [10, 20]
-    assert result.y.tolist() == [2, 5]
-    assert (result.low[1], result.high[1]) == aggregate([2, 6, 7])[1:3]
-    assert aggregate_curves(curves[:2]).low is None
+    result = mean_curve(curves)
+    assert (result.x.tolist(), result.y.tolist()) == ([10, 30], [2, 6])
+    expected = stats.ttest_1samp([3, 8, 7], 0).confidence_interval()
+    assert (result.low[1], result.high[1]) == pytest.approx(tuple(expected))
+    assert mean_curve(curves[:2]).low is None
 
 
 def test_curves_with_no_step_in_common_give_none():
-    assert aggregate_curves([Curve(np.array([step]), np.array([0.0])) for step in (1, 2)]) is None
+    assert mean_curve([Curve(np.array([step]), np.array([0.0])) for step in (1, 2)]) is None
+
+
+def test_smooth_scores_get_students_intervals():
+    first, second = np.random.default_rng(0).normal(size=(2, 20))
+    paired = stats.ttest_rel(first, second).confidence_interval()
+    assert difference(first, second).ends == pytest.approx(tuple(paired))
+    alone = stats.ttest_1samp(first, 0).confidence_interval()
+    assert mean_of(first).ends == pytest.approx(tuple(alone))
+
+
+def test_a_few_seeds_at_the_cap_give_no_certainty():
+    assert mean_of([500] * 3).ends is aggregate([500] * 3).ends is None
+    low, high = mean_of([500, 500, 499]).ends
+    assert low < 416 and high == 500
+    assert not difference(np.full(3, 500.0), np.array([440.0, 441, 442])).is_clear

@@ -2,50 +2,9 @@ import csv
 import json
 
 import pytest
-import yaml
 
 from rbtorch.cli import main
 from rbtorch.report import write_report
-from rbtorch.report.sweep_plots import SweepPlots
-from rbtorch.report.sweep_reader import read_sweep
-from rbtorch.report.sweep_table import table_rows
-
-
-class FakeSweep:
-    """A sweep folder with chosen figures. A job's curve rises from 0 to its score."""
-
-    def __init__(self, path):
-        self.path, self._jobs = path, []
-
-    def add(self, varied, score=0.0, *, status="finished", env="Task-v0", worth=None, error=None):
-        varied = {key: str(value) for key, value in varied.items()}
-        name = " ".join(f"{key}={value}" for key, value in varied.items())
-        folder = self.path / str(len(self._jobs))
-        self._jobs.append({"folder": folder.name, "name": name, "varied": varied})
-        (self.path / "sweep.json").write_text(json.dumps({"format_version": 1, "jobs": self._jobs}))
-        if status is None:
-            return
-        folder.mkdir()
-        obs = {"status": "ok", "effective_batch_size": worth, "predicted_effective_batch_size": 9.0}
-        obs["worth"] = worth
-        summary = {"status": status, "error": error, "eval_return": score, "replay": {"obs": obs}}
-        (folder / "summary.json").write_text(json.dumps({"format_version": 1, **summary}))
-        config = {"env": {"id": env, "kwargs": {}, "wrappers": []}}
-        (folder / "config.yaml").write_text(yaml.safe_dump(config))
-        rows = [
-            {"step": 10, "eval/return": 0.0, "replay/mean_age": 1.0},
-            {"step": 20, "eval/return": score, "replay/mean_age": 50.0},
-        ]
-        (folder / "metrics.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in rows))
-
-    def plots(self):
-        sweep = read_sweep(self.path)
-        return SweepPlots(sweep.keys, table_rows(sweep))
-
-
-@pytest.fixture
-def sweep(tmp_path):
-    return FakeSweep(tmp_path)
 
 
 def csv_rows(folder):
@@ -73,7 +32,7 @@ def test_a_real_sweep_with_a_refused_job(tmp_path, page_of):
     assert (refused["batch_size"], refused["finished"], refused["score"]) == ("0", "0", "")
 
 
-def test_scores_and_curves_are_interquartile_means_of_the_finished_seeds(sweep, page_of):
+def test_scores_and_curves_are_those_of_the_finished_seeds(sweep, page_of):
     for seed, score in enumerate([1.0, 2.0, 3.0, 7.0, 1000.0]):
         sweep.add({"lr": 0.1, "seed": seed}, score, worth=[4.0, 6.0, None, None, None][seed])
         sweep.add({"lr": 0.2, "seed": seed}, -score)
@@ -90,10 +49,10 @@ def test_scores_and_curves_are_interquartile_means_of_the_finished_seeds(sweep, 
 
     [plot] = sweep.plots().learning_curves()
     curves = {each.label: each.curve for each in plot.series}
-    assert (curves["lr=0.1"].y.tolist(), curves["lr=0.2"].y.tolist()) == ([0, 4], [0, -4])
-    assert curves["lr=0.1"].high[-1] == float(first["score_high"])
+    assert curves["lr=0.1"].y.tolist() == [0, float(first["mean_score"])] == [0, 202.6]
+    assert curves["lr=0.1"].high[-1] == pytest.approx(float(first["mean_score_high"]))
 
-    assert "is 4.000, with lr=0.1. Its interval overlaps no other setting’s." in page.text
+    assert "is 202.6, with lr=0.1. Its lead over 1 other setting could be chance." in page.text
     assert "5.00 from 2 seeds" in page.texts("td")
     assert page.texts("li")[-3:] == [
         "lr=0.1 seed=5 in folder 10 Failed at step 20: it turned NaN",
@@ -105,10 +64,12 @@ def test_scores_and_curves_are_interquartile_means_of_the_finished_seeds(sweep, 
 @pytest.mark.parametrize(
     ("scores", "verdict"),
     [
-        ([[1, 5, 9], [2, 4, 6]], "Its interval overlaps that of 1 other setting."),
+        ([[1, 5, 9], [2, 4, 6]], "Its lead over 1 other setting could be chance."),
+        ([[500, 500, 500], [450, 440, 430]], "Its lead over 1 other setting could be chance."),
+        ([[91, 95, 99], [2, 4, 6]], "Its lead over every other setting is more than chance."),
         ([[1, 5, 9], [2, 4]], "There are too few seeds for an interval in row 2"),
-        ([[9], [2]], "There are too few seeds to tell whether that is chance."),
-        ([[500], [500], [3]], "2 settings share the highest final evaluation return, 500.0."),
+        ([[9], [2]], "There are too few paired seeds to tell whether that is chance."),
+        ([[500], [500], [3]], "2 settings share the highest mean final evaluation return, 500.0."),
     ],
 )
 def test_the_page_claims_no_more_than_the_seeds_show(sweep, page_of, scores, verdict):
@@ -117,7 +78,7 @@ def test_the_page_claims_no_more_than_the_seeds_show(sweep, page_of, scores, ver
             sweep.add({"lr": setting, "seed": seed}, score)
     assert verdict in page_of(sweep.path).text
     rows = csv_rows(sweep.path)
-    assert [row["score_low"] != "" for row in rows] == [len(values) > 2 for values in scores]
+    assert [row["score_low"] != "" for row in rows] == [len(set(values)) > 2 for values in scores]
 
 
 def test_a_seed_swept_twice_counts_once(sweep, page_of):

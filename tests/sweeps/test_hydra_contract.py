@@ -7,7 +7,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import OmegaConf
 
 from rbtorch.sweeps.dispatch import compose_sweep
-from rbtorch.sweeps.plan import compose_jobs
+from rbtorch.sweeps.jobs import JobMaker
 from rbtorch.training.config.hydra_app import open_app
 
 CARELESS = "agent=careless env=gym env.id=CartPole-v1 steps=20 monitor.enabled=false"
@@ -61,7 +61,9 @@ def test_jobs_that_differ_in_their_seed_get_the_configs_that_hydra_would_compose
     with open_app() as app:
         master = compose_sweep(app, ["seed=0,1"])
         folder_named_by_the_time = master.hydra.run.dir
-        for number, cfg in enumerate(compose_jobs(app, master, grid)):
-            [hydras] = compose_jobs(app, master, [grid[number]], number)
+        maker = JobMaker(app, master)
+        for number, overrides in enumerate(grid):
+            cfg, hydras = maker.compose(overrides, number), app.compose_job(master, overrides)
+            hydras.hydra.job.num, hydras.hydra.job.id = number, str(number)
             assert OmegaConf.to_container(cfg) == OmegaConf.to_container(hydras)
             assert cfg.hydra.run.dir == folder_named_by_the_time

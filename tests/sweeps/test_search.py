@@ -106,3 +106,37 @@ def test_the_example_wandb_sweep_runs_as_an_agent_would_call_it(lab):
     assert sweep["metric"]["name"] in lab.metrics("run")[-1]
     buffer = yaml.safe_load(Path("run/config.yaml").read_text())["buffer"]
     assert (buffer["capacity"], buffer["n_step"]) == (1000, None)
+
+
+def test_the_best_trial_of_a_search_like_a_run_is_trained_like_that_run(lab, capsys):
+    lab.train("first", f"{COUNTER} +env.kwargs.length=4")
+    search = f"-m --like first hydra/sweeper=optuna {GRID} buffer.capacity=200,400"
+    assert main(["train", *search.split()]) == 0
+    assert main([*shlex.split(best_command(capsys.readouterr().out))[1:], "hydra.run.dir=a"]) == 0
+    assert lab.weights("a") == lab.weights("search/0")
+    assert lab.summary("a")["eval_return"] == 10
+
+
+def test_a_search_is_not_continued_under_another_rule_of_scoring(lab, capsys):
+    search = f"{OPTUNA} agent.lr=interval(1e-4,1e-2) hydra.sweeper.n_trials="
+    assert lab.command(f"{search}1 eval.max_steps=2") == 0
+    assert lab.command(f"{search}2") == 1
+    assert "was scored with eval.max_steps=2, not 500" in capsys.readouterr().err
+    assert len(trials(*Path("multirun").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("sampler", "values", "expected"),
+    [
+        ("random", "range(8,24,8)", [8, 16]),
+        ("random", "range(0.1,0.4,0.2)", [0.1, 0.3]),
+        ("grid", "range(8,24,8)", [8, 16]),
+        ("grid", '"1","c,d",null,[1,2]', ["1", "c,d", None, [1, 2]]),
+    ],
+)
+def test_a_search_tries_the_values_that_a_grid_would(lab, sampler, values, expected):
+    sweeper = f"hydra/sweeper/sampler={sampler} hydra.sweeper.n_trials=8 hydra.sweep.dir=search"
+    assert lab.command(f"{OPTUNA} {sweeper} +env.kwargs.bad={values}") == 0
+    configs = [yaml.safe_load(file.read_text()) for file in Path("search").glob("*/config.yaml")]
+    tried = [config["env"]["kwargs"]["bad"] for config in configs]
+    assert sorted(tried, key=repr) == sorted(expected, key=repr)

@@ -208,11 +208,3 @@ def test_a_preset_can_be_a_sweep(lab):
     assert main(["train", "--config-dir", "mine", "experiment=study", *lab.quiet.split()]) == 0
     [folder] = Path("multirun").iterdir()
     assert lab.weights(folder / "0") != lab.weights(folder / "1")
-
-
-def test_a_smaller_sweep_cannot_hide_the_jobs_of_a_larger_one(lab, capsys):
-    assert lab.command("-m seed=0,1 steps=100 hydra.sweep.dir=sweep") == 0
-    manifest = Path("sweep/sweep.json").read_text()
-    assert lab.command("-m seed=0 steps=200 hydra.sweep.dir=sweep") == 1
-    assert "holds a sweep with more jobs (1)" in capsys.readouterr().err
-    assert Path("sweep/sweep.json").read_text() == manifest

@@ -10,14 +10,13 @@ import gymnasium as gym
 import torch
 from gymnasium.envs.registration import load_env_creator
 
-from rbtorch._settings import flatten
+from rbtorch._settings import flatten, unquoted
 from rbtorch.training.config.hydra_app import locate
 from rbtorch.training.config.keys import Config
 from rbtorch.training.config.spelling import (
     comma_message,
     has_commas,
     unknown_key_message,
-    unquoted,
 )
 
 

@@ -11,7 +11,7 @@ import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from rbtorch._settings import flatten
+from rbtorch._settings import flatten, unquoted
 from rbtorch.training.config.hydra_app import App, open_app
 from rbtorch.training.config.keys import as_literal, parse_config, takes_no_text
 from rbtorch.training.config.overrides import (
@@ -21,7 +21,7 @@ from rbtorch.training.config.overrides import (
     unreadable_message,
     without_resume,
 )
-from rbtorch.training.config.spelling import unknown_key_message, unquoted, without_commas
+from rbtorch.training.config.spelling import unknown_key_message, without_commas
 from rbtorch.training.run_folder import RunFolder
 
 #: The plugins that have an extra, by their group.

@@ -78,13 +78,12 @@ class App:
     def compose_job(self, sweep: DictConfig, overrides: list[str]) -> DictConfig:
         return self._loader.load_sweep_config(sweep, overrides)
 
-    def with_seed(self, job: DictConfig, seed: int, overrides: list[str]) -> DictConfig:
-        """What `compose_job` would give, in a tenth of the time, if only the seed differs."""
-        job = copy.deepcopy(job)
-        job.seed, job.hydra.overrides.task = seed, overrides
+    def recompose(self, job: DictConfig, numbers: dict[str, int], overrides: list[str]) -> None:
+        """Make `job` what `compose_job` would give, if only those keys at the top differ."""
+        job.update(numbers)
+        job.hydra.overrides.task = overrides
         naming = job.hydra.job.config.override_dirname
         job.hydra.job.override_dirname = get_overrides_dirname(self.parse(overrides), **naming)
-        return job
 
     def run(self, cfg: DictConfig, task: Callable[[DictConfig], Any]) -> None:
         """Call `task` as Hydra calls a single job. An error of its goes only to the callbacks."""

@@ -21,12 +21,11 @@ from pydantic import (
 )
 
 from rbtorch._checks import whole_number
-from rbtorch._settings import flatten, settings_that_matter
+from rbtorch._settings import flatten, settings_that_matter, unquoted
 from rbtorch.training.config.spelling import (
     comma_message,
     has_commas,
     unknown_key_message,
-    unquoted,
 )
 
 #: The most that a number may be. Each limit is far beyond any sound use, and short of where the

@@ -47,10 +47,10 @@ def without_resume(overrides: Sequence[str]) -> list[str]:
 
 def quoted(text: str) -> str:
     """Text as a value in Hydra's grammar, which gives it back unchanged."""
-    return _in_quotes(as_literal(text))
+    return in_quotes(as_literal(text))
 
 
-def _in_quotes(text: str) -> str:
+def in_quotes(text: str) -> str:
     # Backslashes are escapes only just before a quote.
     return "'" + re.sub(r"(\\+)(?='|\Z)", r"\1\1", text).replace("'", "\\'") + "'"
 
@@ -111,7 +111,7 @@ def _readable(override: str) -> str:
     if value.isascii() or re.search(r"""[]['"]|\w\(|(?<!\$){""", value) or _RESUME.match(override):
         return override
     # Hydra's grammar has no letters beyond ASCII, except in quotes.
-    return f"{key}=" + ",".join(v if v.isascii() else _in_quotes(v) for v in value.split(","))
+    return f"{key}=" + ",".join(v if v.isascii() else in_quotes(v) for v in value.split(","))
 
 
 def _from_mapping(tree: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

@@ -61,8 +61,6 @@ _REPLAY_RATIO = re.compile(
     r"(^|\.)(utd|rr|spi|samples.per.insert|updates?.(to.data|per.(env.)?step)"
     r"|(utd|replay|update|updates?.to.data|train|training).ratio|training.intensity)$"
 )
-_WORDS = {"true": True, "false": False, "null": None, "none": None}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _WITH_COMMAS = re.compile(r"[+-]?[\d.]+(,\s*[\d.]+)+(e[+-]?\d+)?")
 
 
@@ -90,21 +88,6 @@ def _keys_meant(key: str, known: list[str]) -> str:
         return f"{renamed[0]}, with an agent that has it"
     same_name = [each for each in known if each.rpartition(".")[2] == name]
     return " or ".join(same_name[:2] or get_close_matches(key, known, n=1, cutoff=0.8))
-
-
-def unquoted(value: Any) -> Any:
-    """The number, flag or null that a text spells, in lists and dicts too. The rest stays."""
-    if isinstance(value, list):
-        return [unquoted(each) for each in value]
-    if isinstance(value, dict):
-        return {name: unquoted(each) for name, each in value.items()}
-    if not isinstance(value, str):
-        return value
-    text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r"(?<=\d)(_(?=\d)|\s(?=\d{3}\b))", "", text)
-    if _NUMBER.fullmatch(text):
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-    return _WORDS.get(text, value)
 
 
 def has_commas(value: Any) -> bool:

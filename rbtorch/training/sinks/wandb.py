@@ -128,14 +128,28 @@ class WandbSink:
                         title=f"Autocorrelation of {probe}",
                         xname="lag in steps",
                     )
-            if self._run.offline:
-                # Otherwise a table is also an artifact, which waits in the home folder for a sync.
-                # The call is not public, so it may go or change.
-                with suppress(AttributeError, TypeError):
-                    for key, chart in charts.items():
-                        chart.table.bind_to_run(self._run, f"{key}_table", step)
+            for key, chart in charts.items():
+                self._keep_in_run(chart.table, f"{key}_table", step)
             if charts:
                 self._run.log({"step": step, **charts})
+
+    def log_result(self, summary: dict[str, Any], name: str, rows: list[dict[str, Any]]) -> None:
+        """Entries of the run's summary, and a table."""
+        if self._run is None or self._failed:
+            return
+        from wandb import Table
+
+        with self._surviving_errors():
+            table = Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+            self._keep_in_run(table, name, 0)
+            self._run.log({name: table})
+            self._run.summary.update(summary)
+
+    def _keep_in_run(self, table: Any, name: str, step: int) -> None:
+        """Offline, a table would also be an artifact, which waits in the home folder for a sync."""
+        if self._run.offline:
+            with suppress(AttributeError, TypeError):  # The call is not public, so it may change.
+                table.bind_to_run(self._run, name, step)
 
     def close(self, status: str) -> None:
         if self._run is not None:
