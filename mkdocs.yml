@@ -52,6 +52,7 @@ nav:
       - policies.md
       - offline-and-goals.md
       - resuming.md
+      - comparing.md
       - sweeps.md
       - reports.md
       - extending.md

@@ -16,6 +16,8 @@ from scipy.stats import norm
 from experiments.markdown import markdown
 from rbtorch.report.race import Rules, Standing, judge
 
+TASKS = ("CartPole", "MountainCar", "LunarLander", "Acrobot", "Pendulum", "Breakout")
+NAMES = {name.lower(): name for name in TASKS}
 RULES = Rules()
 SEEDS = RULES.max_seeds
 
@@ -73,7 +75,7 @@ def capacity_study():
     for task, settings in scores.items():
         known = np.array([[each[seed] for seed in sorted(each)] for each in settings.values()])
         draw = lambda rng, known=known: known[:, rng.integers(known.shape[1], size=SEEDS)]  # noqa: E731
-        yield f"The study's {task}", Case(known.mean(axis=1), draw)
+        yield f"The study's {NAMES[task]}", Case(known.mean(axis=1), draw)
 
 
 CASES = {

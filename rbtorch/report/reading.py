@@ -11,13 +11,13 @@ _QUESTION = "how many independent samples a batch is worth"
 _LITTLE, _MOST = 0.25, 0.6
 #: A fresh TD ratio within this factor of 1 counts as 1.
 _ALIKE = 1.1
-_STEP, _SEEDS = 4, "seed=0,1,2,3,4"
+_STEP = 4
 
 
 class Reading(NamedTuple):
     headline: str
     detail: str = ""
-    #: A sweep that tries the change, if there is one to try.
+    #: A comparison that tries the change, if there is one to try.
     command: str = ""
 
     @property
@@ -43,8 +43,16 @@ def reading(run: Run) -> Reading:
         step = run.last_replay["step"]
         headline = f"At step {step:,}, a batch of {size:,} was worth {worth} independent samples."
     noise, change = _noise(run)
-    command = f"rbtorch train -m --like {shlex.quote(str(run.files.path))} {change} {_SEEDS}"
-    return Reading(headline, f"{noise} {_fit(run)}".strip(), command if change else "")
+    command = comparing_command(run, change)
+    return Reading(headline, f"{noise} {_fit(run)}".strip(), command)
+
+
+def comparing_command(run: Run, change: str) -> str:
+    """The command that compares those values. No command can make an environment from Python."""
+    if not change or run.config["env"]["id"].startswith("<"):
+        return ""
+    scoring = "" if run.config["eval"]["episodes"] else " eval.episodes=20"
+    return f"rbtorch compare --like {shlex.quote(str(run.files.path))} {change}{scoring}"
 
 
 def estimates(run: Run) -> dict[str, tuple[float, float, float]]:

@@ -50,7 +50,7 @@ def test_the_change_follows_the_larger_part_of_the_noise(run_copy, share, config
     found = reading_with(run_copy, {"gradient/data_noise": share}, **config)
     assert words in found.detail
     assert ("score better with more rows" in found.detail) == (share > 0.25 and config != ROOMY)
-    assert found.command.endswith(f"{run_copy} {change} seed=0,1,2,3,4")
+    assert found.command.endswith(f"{run_copy} {change}")
 
 
 @pytest.mark.parametrize(
@@ -95,8 +95,15 @@ def test_console_report_and_advise_agree_and_the_command_runs(lab, capsys, page_
     assert str(found) in capsys.readouterr().out
     assert page_of("my-run").text.startswith(" ".join(str(found).split()))
 
-    assert main([*shlex.split(found.command)[1:-1], "seed=5", "monitor.enabled=false"]) == 0
+    assert (
+        main([*shlex.split(found.command)[1:], "--max-seeds=3", "steps=5", "monitor.enabled=false"])
+        == 0
+    )
     [sweep] = Path("multirun").iterdir()
     configs = [job.run.config for job in read_sweep(sweep).jobs]
-    assert [config["batch_size"] for config in configs] == [4, 16]
+    assert [config["batch_size"] for config in configs] == [4] * 3 + [16] * 3
     assert all(config["agent"] == Run("my-run").config["agent"] for config in configs)
+
+    config = Run("my-run").files.config
+    config.write_text(config.read_text().replace("id: CartPole-v1", "id: <CartPoleEnv>"))
+    assert not reading(Run("my-run")).command
