@@ -37,7 +37,10 @@ eval/return_std | Spread of the evaluation return | return
 The standard deviation over the episodes of one evaluation.
 
 eval/success_rate | Success rate | share
-The share of episodes that succeeded, if `info` has `is_success` or `success`.
+The share of episodes that ended in success, if `info` has `is_success` or `success`.
+
+eval/any_success_rate | Success rate at any step | share
+The share of episodes with a success at any step, as Meta-World counts it.
 
 eval/average_reward | Exact average reward | reward per step
 The policy's long-run reward per step, solved exactly on a finite MDP.

@@ -51,6 +51,8 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = [("Return", f"{score['eval_return']:.5g} {spread}")]
         if "eval_success_rate" in score:
             rows.append(("Success rate", f"{score['eval_success_rate']:.0%}"))
+            if (at_any_step := score.get("eval_any_success_rate", 0)) > score["eval_success_rate"]:
+                rows.append(("Success at any step", f"{at_any_step:.0%}"))
         if score.get("best_step", score.get("eval_step")) != score.get("eval_step"):
             rows.append(
                 ("Best return", f"{score['best_score']:.5g} at step {score['best_step']:,}")

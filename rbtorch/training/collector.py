@@ -1,5 +1,6 @@
 """The collector: it steps the environments, stores each transition and keeps the agent's state."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -17,6 +18,8 @@ from rbtorch.training.environments.copies import Copies
 from rbtorch.training.environments.processes import Processes
 from rbtorch.training.environments.spaces import map_parts
 from rbtorch.training.memory import Memory
+
+log = logging.getLogger(__name__)
 
 _with_env_axis, _without_env_axis = itemgetter(None), itemgetter(0)
 
@@ -91,6 +94,9 @@ class Collector:
     def restore(self, state: dict[str, Any]) -> bool:
         """Go back to a saved state. If that fails, start new episodes and return False."""
         self.total_reward = state.get("total_reward", 0.0)
+        if state["envs"] is None:
+            log.warning("The environments hung as the run stopped, so they start new episodes.")
+            return False
         is_exact, self.obs = self.envs.restore(state["envs"])
         if is_exact:
             self._resetting = state.get("resetting")

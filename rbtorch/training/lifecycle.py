@@ -14,10 +14,12 @@ from rbtorch.agents import LinearActorCritic
 from rbtorch.diagnostics.schedule import fewest_steps_between_frozen, gradient_batches
 from rbtorch.training.checkpoint import buffer_file, load_checkpoint, save_checkpoint
 from rbtorch.training.config.build import load_buffer
+from rbtorch.training.environments.lost import Lost
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.evaluation.evaluator import Evaluator, Stopped
 from rbtorch.training.evaluation.in_run import Evaluations, evaluation_interval
 from rbtorch.training.messages import RunLog, one_line, write_report_or_warn
+from rbtorch.training.normalisation import normalising_wrappers
 from rbtorch.training.policies.initial import initial_weights
 from rbtorch.training.request import Request
 from rbtorch.training.run_folder import write_json
@@ -26,6 +28,7 @@ from rbtorch.training.sinks.jsonl import JsonlSink
 from rbtorch.training.sinks.tensorboard import TensorBoardSink, require_tensorboard
 from rbtorch.training.sinks.wandb import WandbSink
 from rbtorch.training.trainer import Trainer
+from rbtorch.training.watchdog import HungEnvironmentError
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +90,7 @@ class Run:
         self._evaluation_is_due = self._checkpoint_is_due = False
         self._restore()
         self._checkpointed_step: int | None = None
+        self._resumed_step = trainer.step
         self.wandb_id = folder.read_summary().get("wandb_id") or uuid.uuid4().hex[:12]
 
     def _restore(self) -> None:
@@ -168,7 +172,7 @@ class Run:
         if (line := self._line) is not None:
             try:
                 line |= self._evaluations.evaluate(watch) if self._evaluation_is_due else {}
-            except Stopped:
+            except (Stopped, HungEnvironmentError):
                 return
             self._line = None
             for sink in self._sinks:
@@ -188,13 +192,27 @@ class Run:
         self.checkpoint_now()
         self.interrupt()
 
+    def stop_without_environments(self) -> None:
+        """After a call to them hung. The agent and the buffer are sound, so they are saved."""
+        collector: Any = self.trainer.collector
+        log.warning(f"Giving up: {self.trainer.turn.error}.")
+        # The policy would be of no use without the statistics of such wrappers.
+        if not normalising_wrappers(collector.envs.first):
+            collector.envs = Lost(collector.envs)
+            self.checkpoint_now()
+        self.interrupt()
+
     def interrupt(self) -> None:
         self.progress.close()
         resume = f"resume={self.folder.path}"
         how = f"rbtorch train {shlex.quote(resume)}"
         if self.config.env.is_own:
             how = f"train({resume!r}, env=...)"
-        log.info(f"Stopped at step {self.trainer.step:,}. To continue: {how}")
+        saved = self._checkpointed_step or self._resumed_step
+        stopped = f"Stopped at step {saved:,}."
+        if saved != self.trainer.step:
+            stopped = f"Stopped without a new checkpoint, so the run stands at step {saved:,}."
+        log.info(f"{stopped} To continue: {how}")
         self._end("interrupted")
 
     def fail(self, error: Exception) -> Exception:
@@ -282,11 +300,11 @@ class Run:
             write_report_or_warn(self.folder.path)
 
     def _write_summary(self, status: str, error: str | None = None, replay: Any = None) -> None:
-        trainer = self.trainer
+        trainer, saved = self.trainer, self._checkpointed_step or self._resumed_step
         summary = {
             "status": status,
             "error": error,
-            "steps": trainer.step,
+            "steps": saved if status == "interrupted" else trainer.step,
             "updates": trainer.updates,
             "steps_per_second": trainer.step / trainer.seconds if trainer.seconds else None,
             "compiled": trainer.why_not_compiled is None,

@@ -43,7 +43,6 @@ class Trainer:
         #: Swapped in whenever the agent or an environment runs.
         self.streams = GlobalStreams(seeds.torch, config.device)
         with self.streams:
-            torch.manual_seed(seeds.torch)  # This reaches accelerators that have not started.
             env = config.env.starting_with(initial.observation_statistics if initial else [])
             self.collector = make_collector(env, seeds, self.streams.drawn_from)
             self.spaces, example = self.collector.envs.spaces, self.collector.envs.first

@@ -70,13 +70,14 @@ class _Convolutions(Placed):
 
     def forward(self, x: Tensor) -> Tensor:
         # Convolutions are quicker with the channels last in memory, and bytes are cheap to move.
-        x = _channels_first(x).movedim(1, -1).contiguous().movedim(-1, 1)
+        x = _channels_first(x).movedim(1, 3).contiguous().movedim(3, 1)
         return self.layers((x / 255 if self._is_bytes else x).to(self.float_dtype)).flatten(1)
 
 
 def _channels_first(images: Tensor) -> Tensor:
+    """Axes are counted from the front: negative ones make an invalid ONNX file."""
     if images.ndim == 3:
         return images[:, None]
     if images.ndim == 5:
-        return images.movedim(-1, 2).flatten(1, 2)
-    return images.movedim(-1, 1) if images.shape[-1] < images.shape[1] else images
+        return images.movedim(4, 2).flatten(1, 2)
+    return images.movedim(3, 1) if images.shape[-1] < images.shape[1] else images

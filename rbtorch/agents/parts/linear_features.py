@@ -130,7 +130,7 @@ class TileCoding(Features):
         obs = torch.where(self.unbounded, obs.tanh(), obs)
         position = ((obs - self.low) / self.width).clamp(0, 1) * self.tiles
         coordinates = (position[:, None, :] + self.shifts).long()
-        active = self.codes.take(self.code_rows + coordinates).sum(dim=2) % self.size
+        active = self.codes[self.code_rows + coordinates].sum(dim=2) % self.size
         return obs.new_zeros(obs.shape[0], self.size).scatter_(1, active, 1.0)
 
 

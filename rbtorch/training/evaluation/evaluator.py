@@ -114,6 +114,7 @@ class Evaluator:
         }
         if any(game.success is not None for game in games):
             score["eval_success_rate"] = float(np.mean([bool(game.success) for game in games]))
+            score["eval_any_success_rate"] = float(np.mean([game.had_success for game in games]))
         return score
 
     def record(self, agent: Agent, normaliser: Normaliser, weights: Weights, video: Video) -> None:

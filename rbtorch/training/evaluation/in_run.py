@@ -19,6 +19,7 @@ _METRICS = {
     "eval_return": "eval/return",
     "eval_return_std": "eval/return_std",
     "eval_success_rate": "eval/success_rate",
+    "eval_any_success_rate": "eval/any_success_rate",
     "average_reward": "eval/average_reward",
     "optimal_average_reward": "eval/optimal_average_reward",
 }

@@ -54,6 +54,7 @@ class Game:
         self.has_restarted = False
         #: What the environment last said of it, if anything.
         self.success: bool | None = None
+        self.had_success = False
         #: The step at which each state was first seen, where a second visit proves a loop.
         self._visits: dict[int, int] | None = {} if skip_loops and _is_maze(env) else None
         self._scores: list[float] = []
@@ -65,6 +66,7 @@ class Game:
         self.steps += 1
         if (success := info.get("is_success", info.get("success"))) is not None:
             self.success = bool(np.all(success))
+            self.had_success |= self.success
         self.has_restarted = (terminated or truncated) and not env.finished
         if self.has_restarted:
             env.reset()

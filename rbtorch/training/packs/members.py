@@ -13,6 +13,7 @@ from rbtorch.training.messages import RunLog
 from rbtorch.training.packs.rules import Kind, agents_kind, first_difference, runs_kind
 from rbtorch.training.random_streams import GlobalStreams
 from rbtorch.training.request import Request
+from rbtorch.training.watchdog import HungEnvironmentError
 
 log = logging.getLogger(__name__)
 
@@ -143,9 +144,12 @@ def _train_until_one_ends(members: list[_Member], signals: DeferredSignals) -> N
             group.advance([each.run.next_stop() for each in members], signals.pending)
         for member, before in zip(members, befores, strict=True):
             with member.turn():
-                if error := member.run.trainer.turn.error:
+                if isinstance(error := member.run.trainer.turn.error, HungEnvironmentError):
+                    member.end(Run.stop_without_environments)
+                elif error:
                     raise error
-                member.run.note_what_is_due(before)
+                else:
+                    member.run.note_what_is_due(before)
     for member in _still_open(members):
         if member.run.is_at_end:
             member.end(Run.finish)

@@ -13,6 +13,7 @@ from rich.progress import (
     TextColumn,
     TimeRemainingColumn,
 )
+from rich.table import Column
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,8 @@ class ProgressDisplay:
                 BarColumn(bar_width=20),
                 MofNCompleteColumn(),
                 TimeRemainingColumn(),
-                TextColumn("{task.description}"),
+                # It wraps, so that a narrow terminal does not cut the count short.
+                TextColumn("{task.description}", table_column=Column(no_wrap=False)),
                 console=Console(stderr=True),
                 refresh_per_second=4,
             )

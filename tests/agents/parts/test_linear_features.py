@@ -37,6 +37,12 @@ def test_a_matrix_that_breaks_assumption_4_gives_a_warning():
         features_of(spaces.Discrete(3), features=np.eye(3))
 
 
+def test_tile_coding_does_without_take_which_mps_lacks(monkeypatch):
+    expected = features_of(SQUARE)(torch.zeros(1, 2))
+    monkeypatch.setattr(torch.Tensor, "take", None)
+    assert (features_of(SQUARE)(torch.zeros(1, 2)) == expected).all()
+
+
 def test_tiles_on_a_line():
     phi = features_of(spaces.Box(0, 4, (1,)), tilings=2, tiles=2)
     # The first grid has its edges at 2 and 4, and the second at 1 and 3.

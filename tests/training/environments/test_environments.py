@@ -165,6 +165,15 @@ def test_an_accelerators_stream_is_seeded_saved_and_given_back(lab, monkeypatch)
     assert torch.equal(gpu.get_state(), callers)
 
 
+def test_a_run_on_the_cpu_does_not_seed_an_accelerator_that_has_not_started(lab, monkeypatch):
+    seeds = []
+    for module, name in ((torch.cuda, "manual_seed_all"), (torch.mps, "manual_seed")):
+        monkeypatch.setattr(module, name, seeds.append)
+    torch.manual_seed(123)
+    lab.train("run", "agent=dqn env=gym env.id=CartPole-v1 steps=5")
+    assert seeds == [123, 123]
+
+
 @pytest.mark.parametrize("wrapper", LIVES)
 @pytest.mark.parametrize("envs", ["", "env.num_envs=2 env.autoreset_mode=next_step"])
 def test_returns_are_for_the_whole_game_while_the_buffer_sees_each_life(lab, wrapper, envs):

@@ -86,6 +86,16 @@ def test_a_users_episodes_go_side_by_side_only_if_they_are_declared_independent(
     assert lab.metrics(summary["folder"])[-1]["eval/success_rate"] == rate
 
 
+def test_a_success_in_mid_episode_counts_in_a_rate_of_its_own(lab):
+    class Passing(Walk):
+        def step(self, action):
+            return *super().step(action)[:4], {"success": float(self.time == 2)}
+
+    summary = train(lab.config("agent=dqn steps=2"), env=Passing)
+    assert (summary["eval_success_rate"], summary["eval_any_success_rate"]) == (0, 1)
+    assert lab.metrics(summary["folder"])[-1]["eval/any_success_rate"] == 1
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_loop_on_cliff_walking_scores_as_if_it_were_played_out(lab, seed):
     cliff = f"agent=dqn env=gym env.id=CliffWalking-v1 steps=2 seed={seed} eval.max_steps=101"
