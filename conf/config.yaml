@@ -31,6 +31,7 @@ buffer:
   n_step: null
   deduplicate: false
   frame_stack: 1
+  compress: false
   memmap_dir: null
   storage_device: null
   hindsight: null

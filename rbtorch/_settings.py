@@ -16,6 +16,7 @@ FREE_ON_RESUME = (
     "threads",
     "compiled",
     "env.parallel",
+    "buffer.compress",
     "buffer.memmap_dir",
     "buffer.storage_device",
     "eval.",

@@ -18,7 +18,7 @@ from rbtorch.replay.sampling import SampledRing
 from rbtorch.replay.storage import saving
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
-from rbtorch.replay.storage.tables import choose_place
+from rbtorch.replay.storage.tables import choose_place, is_plain_ram
 from rbtorch.samplers import Fill, Sampler, Uniform
 
 LARGEST_N_STEP = 10**6
@@ -43,7 +43,7 @@ _SETTINGS: dict[str, Callable[[Any], Any]] = {
     "gamma": lambda gamma: number_in("gamma", gamma, 0, 1),
 }
 # The attributes by which the stored rows are laid out.
-_FIXED = ("num_envs", "deduplicate", "place")
+_FIXED = ("num_envs", "deduplicate", "compress", "place")
 
 
 class TorchReplayBuffer(SampledRing):
@@ -65,6 +65,7 @@ class TorchReplayBuffer(SampledRing):
         frame_stack: With `deduplicate`, the length of the first axis of stacked observations.
         memmap_dir: Keeps the rows in temporary files in this folder instead of in RAM.
         hindsight: Relabels the goals of sampled rows.
+        compress: Compresses each array of 1 KB or more in RAM, without loss.
     """
 
     _is_built = False
@@ -85,12 +86,13 @@ class TorchReplayBuffer(SampledRing):
         frame_stack: int = 1,
         memmap_dir: StrPath | None = None,
         hindsight: Hindsight | None = None,
+        compress: bool = False,
     ) -> None:
         self._is_built = False
         self.device = usable_device(device)
-        super().__init__(
-            capacity, num_envs, dtypes, choose_place(self.device, storage_device, memmap_dir)
-        )
+        self.compress = flag("compress", compress)
+        place = choose_place(self.device, storage_device, memmap_dir, self.compress)
+        super().__init__(capacity, num_envs, dtypes, place)
         self.n_step, self.gamma = _checked_n_step(n_step), _SETTINGS["gamma"](gamma)
         self.sampler = _checked_sampler(sampler)
         self.deduplicate = flag("deduplicate", deduplicate)
@@ -176,12 +178,23 @@ class TorchReplayBuffer(SampledRing):
         storage_device: Device | None = None,
         memmap_dir: StrPath | None = None,
         hindsight: Hindsight | None = None,
+        compress: bool | None = None,
     ) -> Self:
         """Read a saved buffer, which then draws the batches that the original would have drawn.
 
-        A smaller `capacity` keeps the newest rows. `sampler` replaces the saved one, and takes
-        over its state if it is of the same class; a sampler of your own, and `hindsight`, must be
-        passed again.
+        Args:
+            path: The file that `save` wrote.
+            capacity: Replaces the saved one. A smaller one keeps the newest transitions.
+            sampler: Replaces the saved one, and takes over its state if it is of the same class.
+                A sampler of your own must be passed again, since a file holds no code.
+            device: As for the constructor.
+            storage_device: As for the constructor.
+            memmap_dir: As for the constructor.
+            hindsight: As for the constructor. It must be passed again too.
+            compress: By default as it was saved, unless the transitions go elsewhere than RAM.
+
+        Returns:
+            The buffer.
         """
         with open_state(path, kind="buffer") as state:
             with damage_named(path):
@@ -194,6 +207,9 @@ class TorchReplayBuffer(SampledRing):
                 )
             if capacity is not None:
                 options["capacity"] = capacity
+            was_compressed = options.pop("compress") and is_plain_ram(storage_device, memmap_dir)
+            if was_compressed if compress is None else flag("compress", compress):
+                options["compress"] = True  # Only then, since a subclass may not take it.
             place = {"device": device, "storage_device": storage_device, "memmap_dir": memmap_dir}
             buffer = cls(**options, **place, sampler=sampler, hindsight=hindsight)  # type: ignore[arg-type]
             with damage_named(path):
@@ -254,6 +270,7 @@ class TorchReplayBuffer(SampledRing):
                 "dtypes": self._dtypes,
                 "deduplicate": self.deduplicate,
                 "frame_stack": self._frame_stack,
+                "compress": self.compress,
             },
             "hindsight": self._hindsight is not None or self._lacks_hindsight,
             "size": len(self),

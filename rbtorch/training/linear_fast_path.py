@@ -46,8 +46,8 @@ def why_not_compiled(
         return f"the {type(buffer.sampler).__name__} sampler depends on the data"
     if buffer.n_step not in (None, 1) and buffer.gamma != 1:
         return "the buffer discounts its n-step returns"
-    if buffer.deduplicate:
-        return "the buffer deduplicates observations"
+    if buffer.deduplicate or buffer.compress:
+        return "the buffer deduplicates or compresses observations"
     if agent.device.type != "cpu" or not buffer.place.is_host:
         return "the agent or the buffer is not on the CPU"
     if config.offline.data:

@@ -75,7 +75,13 @@ class SteadyPart:
         self.reset()
 
     def frame(self):
-        return np.full(self.frame_bytes, self.rng.integers(12), np.uint8)
+        """One of twelve: a sprite on a patterned background, or noise."""
+        kind = self.rng.integers(12)
+        frame = np.random.default_rng(kind // 10 * kind).integers(
+            4 if kind < 10 else 256, size=self.frame_bytes
+        )
+        frame[0] = kind
+        return frame.astype(np.uint8)
 
     def reset(self):
         self.frames, self.position = [self.frame()] * STACK, self.rng.random(2)
@@ -237,8 +243,8 @@ class BufferMachine(RuleBasedStateMachine):
         frame_stack=st.sampled_from([None, None, 1, STACK]),
         nested=st.sampled_from([False, True, True]),
         hindsight=HINDSIGHTS,
-        frame_bytes=st.sampled_from([2, 600]),
-        place=st.sampled_from(["ram", "ram", "memmap", "torch path"]),
+        frame_bytes=st.sampled_from([2, 600, 1100]),
+        place=st.sampled_from(["ram", "compressed", "memmap", "torch path"]),
     )
     def build(
         self,
@@ -255,6 +261,7 @@ class BufferMachine(RuleBasedStateMachine):
         if place == "torch path":
             mock.patch.object(Place, "is_host", False).start()
         self.memmap_dir = self.folder.name if place == "memmap" else None
+        frame_bytes = max(frame_bytes, 600) if place == "compressed" else frame_bytes
         self.sampler, self.prioritized = sampler, sampler == "prioritized"
         self.buffer = TorchReplayBuffer(
             capacity,
@@ -266,6 +273,7 @@ class BufferMachine(RuleBasedStateMachine):
             deduplicate=frame_stack is not None,
             frame_stack=frame_stack or 1,
             memmap_dir=self.memmap_dir,
+            compress=place == "compressed",
             hindsight=hindsight if nested else None,
         )
         self.model = NaiveBuffer(capacity, n_step)

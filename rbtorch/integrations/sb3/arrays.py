@@ -127,7 +127,7 @@ class Arrays:
         def column(leaf: int) -> np.ndarray:
             assert isinstance(storage.table, PackedTable)
             slots = storage.table.views[leaf]
-            if buffer.deduplicate and name in ("obs", "next_obs"):
+            if leaf in storage.pools or leaf in storage.table.compressed:
                 ids = np.arange(buffer.written - len(buffer), buffer.written)
                 rows = storage.read(leaf, ids)
                 slots = np.zeros((buffer.capacity, *rows.shape[1:]), rows.dtype)

@@ -44,7 +44,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         n_steps: The length of n-step returns. SB3 does not pass on its own `n_steps`.
         gamma: Their discount, which must be given with `n_steps` and equal the algorithm's.
         seed: By default it follows from the algorithm's seed.
-        deduplicate, frame_stack, memmap_dir: As for `TorchReplayBuffer`.
+        deduplicate, frame_stack, compress, memmap_dir: As for `TorchReplayBuffer`.
         monitor: False turns the monitor off.
         probes: As for `ReplayMonitor`. `save_replay_buffer` can keep only named functions.
     """
@@ -71,6 +71,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         seed: int | None = None,
         deduplicate: bool = False,
         frame_stack: int = 1,
+        compress: bool = False,
         memmap_dir: StrPath | None = None,
         monitor: bool = True,
         probes: Mapping[str, Any] | None = None,
@@ -100,6 +101,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
             "gamma": 1.0 if gamma is None else gamma,
             "deduplicate": deduplicate,
             "frame_stack": frame_stack,
+            "compress": compress,
             "memmap_dir": memmap_dir,
         }
         self.reset()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rbtorch._jit import kernel
 from rbtorch._state import chunks
+from rbtorch.replay.storage.compression import Values
 from rbtorch.replay.storage.gather import copy_large_rows
 from rbtorch.replay.storage.intrinsics import BYTE, bytes_of, copy_bytes, same_bytes
 from rbtorch.replay.storage.memory import Recycler
@@ -77,7 +78,8 @@ class FramePool:
             is_new = self._is_new[:done].reshape(shape)
             for half, frames in enumerate((obs, next_obs)):
                 frames = frames.reshape(done, self._stack, *self.frame.shape)
-                self._write(indices[:, half][is_new[:, half]], frames[is_new[:, half]])
+                new = np.nonzero(is_new[:, half])
+                self._write(indices[:, half][new], frames[new], streams[new[0]])
 
     def changed(self, old: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """Indices for `frames`: those of `old` where they are equal, and new ones elsewhere."""
@@ -89,7 +91,7 @@ class FramePool:
         self._free[-1] -= count
         indices = old.flatten()
         indices[differs] = self._free[self._free[-1] :][:count]
-        self._write(indices[differs], frames[differs])
+        self._write(indices[differs], frames[differs], np.zeros(count, np.int64))
         return indices.reshape(old.shape)
 
     def adopt(self, ids: np.ndarray, half: int, indices: np.ndarray) -> None:
@@ -103,7 +105,7 @@ class FramePool:
         spilled = total - self._main_size
         # Growing copies the lists of all frames too, so each step is a share of those.
         more = spilled // 4 + frames + total // 1024
-        self.place.require((spilled + more) * self.frame.nbytes)
+        self.place.require(spilled + more, [self.frame])
         spill = self.place.table(spilled + more, [self.frame])
         for piece in chunks(0, spilled, self.frame.nbytes):
             spill.write(0, piece, self._spill.read(0, np.arange(piece.start, piece.stop)))
@@ -113,21 +115,39 @@ class FramePool:
         users, raw = np.pad(self._users, (0, more)), _as_bytes(self._main, spill)
         self._spill, self._raw, self._free, self._users = spill, raw, free, users
 
-    def _write(self, indices: np.ndarray, frames: np.ndarray) -> None:
+    def _write(self, indices: np.ndarray, frames: np.ndarray, streams: np.ndarray) -> None:
         spills = indices >= self._main_size
         for table, part, first in (self._main, ~spills, 0), (self._spill, spills, self._main_size):
             if part.any():
-                table.write(0, indices[part].astype(np.int64) - first, frames[part])
+                table.write(0, indices[part].astype(np.int64) - first, frames[part], streams[part])
 
-    def read(self, indices: np.ndarray, for_batch: bool = False) -> np.ndarray:
-        """Frames on the host. Those `for_batch` are lent: see `Recycler.lend`."""
+    def read(self, indices: np.ndarray) -> np.ndarray:
+        """Frames on the host."""
         if isinstance(self._main, TorchTable):
             frames = self.gather(self._main.index(indices))
             return frames.numpy(force=True).view(self.frame.dtype)
-        make = self._recycler.lend if for_batch else np.empty
+        return self._read_on_host(indices, np.empty, {})
+
+    def lend(self, obs: np.ndarray, next_obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frames of a batch on the host: see `Recycler.lend`."""
+        lend, known = self._recycler.lend, {}  # type: ignore[var-annotated]
+        return self._read_on_host(obs, lend, known), self._read_on_host(next_obs, lend, known)
+
+    def _read_on_host(self, indices: np.ndarray, make: Any, known: dict[int, Any]) -> np.ndarray:
         out = make(indices.shape + self.frame.shape, self.frame.dtype)
-        _copy_frames(*self._raw, indices.ravel(), bytes_of(out))
-        return out
+        if len(self._raw[0]):
+            _copy_frames(*self._raw, indices.ravel(), bytes_of(out))
+            return out
+        return self.compressed(indices).read_into(out, known)
+
+    def compressed(self, indices: np.ndarray) -> Values:
+        assert isinstance(self._main, PackedTable) and isinstance(self._spill, PackedTable)
+        main, spill, size = self._main.views[0], self._spill.views[0], self._main_size
+        entries = [
+            main.entry(index) if index < size else spill.entry(index - size)
+            for index in indices.ravel().tolist()
+        ]
+        return Values(entries, *self.frame)
 
     def gather(self, indices: Tensor) -> Tensor:
         """Frames from tables on a device."""

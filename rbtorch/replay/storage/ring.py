@@ -50,7 +50,7 @@ class Storage:
             frames.append(Column(leaf.dtype, leaf.shape[len(stack_axes) :]))
             columns[obs] = columns[next_obs] = Column(np.dtype(np.int32), stack_axes)
             leaf.provisional = schema.leaves[next_obs].provisional = False
-        place.require(fill.capacity * sum(column.nbytes for column in columns + frames))
+        place.require(fill.capacity, columns + frames)
 
         self.table = place.table(fill.capacity, columns)
         self.links = EnvLinks(num_envs, fill)
@@ -138,11 +138,12 @@ class Storage:
         skipped = max(count - fill.capacity, 0)
         slot = (start + skipped) % fill.capacity
         wrap = min(count, skipped + fill.capacity - slot)
-        write, slots = self.table.write, slice(slot, slot + wrap - skipped)
-        for column, each in enumerate(values):
-            write(column, slots, each[skipped:wrap])
-            if wrap < count:
-                write(column, slice(count - wrap), each[wrap:])
+        parts = [(slice(slot, slot + wrap - skipped), slice(skipped, wrap))]
+        parts += [(slice(count - wrap), slice(wrap, count))] if wrap < count else []
+        for slots, rows in parts:
+            sources = None if envs is None else envs[rows]
+            for column, each in enumerate(values):
+                self.table.write(column, slots, each[rows], sources)
         fill.advance(start + count - fill.written)
         if envs is not None:
             self.links.link(envs)
@@ -196,8 +197,8 @@ class Storage:
         arrays = self.table.lend_rows(ids, late, late_ids)
         if self.pools:
             arrays = [*arrays]
-            for leaf, pool in self.pools.items():
-                arrays[leaf] = pool.read(arrays[leaf], for_batch=True)
+            for obs, next_obs, pool in self.shared:
+                arrays[obs], arrays[next_obs] = pool.lend(arrays[obs], arrays[next_obs])
         tensors = [*map(torch.from_numpy, arrays)]
         for leaf in self._bfloat16:
             tensors[leaf] = tensors[leaf].view(torch.bfloat16)

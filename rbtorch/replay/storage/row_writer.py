@@ -71,7 +71,7 @@ def row_writer(storage: "Storage") -> Writer:
 def step_writer(storage: "Storage") -> Writer:
     """`write(fields, env_mask)` for a vector environment. It gives each leaf's checked values."""
     table, links = storage.table, storage.links
-    if not isinstance(table, PackedTable) or storage.shared:
+    if not isinstance(table, PackedTable) or storage.shared or table.compressed:
         return _decline
     source = _Source(storage, (links.count,))
     source.names |= {"links": links.table, "newest": links.heads(), "all_real": b"\1" * links.count}

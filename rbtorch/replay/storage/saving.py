@@ -7,14 +7,15 @@ import numpy as np
 import torch
 
 from rbtorch import samplers
-from rbtorch._checks import number_in, whole_number
+from rbtorch._checks import flag, number_in, whole_number
 from rbtorch._files import check_version
 from rbtorch._jit import kernel
 from rbtorch._state import FORMAT_VERSION, LazyArray, chunks
+from rbtorch.replay.storage.compression import opened
 from rbtorch.replay.storage.frames import FramePool
 from rbtorch.replay.storage.ring import Storage
 from rbtorch.replay.storage.schema import Schema
-from rbtorch.replay.storage.tables import Place
+from rbtorch.replay.storage.tables import PackedTable, Place
 
 OPTIONS = ("capacity", "num_envs", "n_step", "gamma", "dtypes", "deduplicate", "frame_stack")
 _BUILT_IN: dict[str, Any] = {
@@ -116,6 +117,7 @@ def _renumber(obs: np.ndarray, next_obs: np.ndarray) -> np.ndarray:
 def checked_options(state: dict[str, Any]) -> dict[str, Any]:
     """The saved buffer's arguments, once its header is seen to agree with its arrays."""
     options = {name: state["options"][name] for name in OPTIONS}
+    options["compress"] = flag("compress", state["options"].get("compress", False))
     number_in("gamma", options["gamma"], 0, 1)
     for name in ("capacity", "frame_stack", "num_envs", "n_step"):
         if options[name] is not None or name in ("capacity", "frame_stack"):
@@ -131,7 +133,7 @@ def checked_options(state: dict[str, Any]) -> dict[str, Any]:
 def _check_rows(rows: dict[str, Any], size: int, num_envs: int) -> None:
     schema, frames = Schema.from_state(rows["schema"]), _frames_by_leaf(rows)
     for index, (leaf, column) in enumerate(zip(schema.leaves, rows["columns"], strict=True)):
-        dtype, shape = column.dtype, column.shape
+        dtype, shape = opened(column).dtype, opened(column).shape
         if index in frames:
             if column.size and not 0 <= column.min() <= column.max() < len(frames[index]):
                 raise ValueError(f"{leaf.name!r} refers to frames that the file does not hold")
@@ -151,14 +153,14 @@ def _check_rows(rows: dict[str, Any], size: int, num_envs: int) -> None:
 def restore_rows(storage: Storage, rows: dict[str, Any], start: int, stop: int) -> None:
     frames, envs = _frames_by_leaf(rows), rows["envs"]
     for piece in chunks(start, stop, sum(leaf.nbytes for leaf in storage.schema.leaves)):
-        values = [column[piece] for column in rows["columns"]]
+        values = [opened(column)[piece] for column in rows["columns"]]
         for leaf, data in frames.items():
             values[leaf] = _take(data, values[leaf])
         storage.extend(values, None if envs is None else envs[piece])
 
 
 def _frames_by_leaf(rows: dict[str, Any]) -> dict[int, Any]:
-    return {leaf: each["data"] for each in rows["frames"] for leaf in each["leaves"]}
+    return {leaf: opened(each["data"]) for each in rows["frames"] for leaf in each["leaves"]}
 
 
 def _take(data: LazyArray | np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -168,12 +170,16 @@ def _take(data: LazyArray | np.ndarray, indices: np.ndarray) -> np.ndarray:
     return np.concatenate([data[int(run[0]) : int(run[-1]) + 1] for run in runs])[places]
 
 
-def _lazy_leaf(storage: Storage, index: int, ids: np.ndarray) -> LazyArray:
-    leaf = storage.schema.leaves[index]
+def _lazy_leaf(storage: Storage, index: int, ids: np.ndarray) -> Any:
+    leaf, table = storage.schema.leaves[index], storage.table
+    if isinstance(table, PackedTable) and index in table.compressed:
+        return table.views[index].values(ids % storage.fill.capacity).get_state()
     shape = (len(ids), *leaf.shape)
     return LazyArray(leaf.dtype, shape, lambda start, stop: storage.read(index, ids[start:stop]))
 
 
-def _lazy_frames(pool: FramePool, indices: np.ndarray) -> LazyArray:
+def _lazy_frames(pool: FramePool, indices: np.ndarray) -> Any:
+    if pool.place.compresses(pool.frame):
+        return pool.compressed(indices).get_state()
     shape = (len(indices), *pool.frame.shape)
     return LazyArray(pool.frame.dtype, shape, lambda start, stop: pool.read(indices[start:stop]))

@@ -15,6 +15,7 @@ from torch import Tensor
 from rbtorch._files import StrPath
 from rbtorch.replay import devices
 from rbtorch.replay.devices import Device, upload, usable_device
+from rbtorch.replay.storage.compression import OVERHEAD_BYTES, SMALLEST_BYTES, CompressedColumn
 from rbtorch.replay.storage.gather import copy_large_rows, split_rows
 from rbtorch.replay.storage.intrinsics import BYTE, bytes_of
 from rbtorch.replay.storage.memory import Recycler, free_memory, zeroed_rows
@@ -52,10 +53,11 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """Where tables live: in RAM, in files under `memmap_dir`, or on an accelerator."""
+    """Where tables live: in RAM, compressed or not, in files, or on an accelerator."""
 
     device: torch.device
     memmap_dir: Path | None = None
+    compress: bool = False
 
     @property
     def is_host(self) -> bool:
@@ -70,11 +72,15 @@ class Place:
 
     def table(self, rows: int, columns: Sequence[Column]) -> "PackedTable | TorchTable":
         if self.is_host:
-            return PackedTable(rows, columns, self.memmap_dir)
+            return PackedTable(rows, columns, self)
         return TorchTable(rows, columns, self.device)
 
-    def require(self, nbytes: int) -> None:
+    def compresses(self, column: Column) -> bool:
+        return self.compress and column.nbytes >= SMALLEST_BYTES
+
+    def require(self, rows: int, columns: Sequence[Column]) -> None:
         """Refuse now what would otherwise kill the process hours later, as the pages fill."""
+        nbytes = rows * sum(OVERHEAD_BYTES if self.compresses(x) else x.nbytes for x in columns)
         if self.memmap_dir is not None:
             self.memmap_dir.mkdir(parents=True, exist_ok=True)
             free, where = shutil.disk_usage(self.memmap_dir).free, f"under {self.memmap_dir}"
@@ -86,14 +92,21 @@ class Place:
             raise MemoryError(
                 f"the buffer needs {nbytes:,} bytes ({nbytes / 1e9:.1f} GB), and "
                 f"{free / 1e9:.1f} GB are free {where}. Lower the capacity, store each frame once "
-                "with deduplicate=True and frame_stack, use a smaller dtype, or put it on a "
-                "large disk with memmap_dir"
+                "with deduplicate=True and frame_stack, use compress=True or a smaller dtype, or "
+                "put it on a large disk with memmap_dir"
             )
 
 
 def choose_place(
-    device: torch.device, storage_device: Device | None, memmap_dir: StrPath | None
+    device: torch.device, storage_device: Device | None, memmap_dir: StrPath | None, compress: bool
 ) -> Place:
+    if compress:
+        if not is_plain_ram(storage_device, memmap_dir):
+            raise ValueError(
+                "compress=True keeps values of varying size in RAM, so it takes no memmap_dir and "
+                "no other storage_device. Batches can still arrive on any device"
+            )
+        return Place(torch.device("cpu"), compress=True)
     if memmap_dir is None:
         return Place(usable_device(storage_device or device))
     if torch.device(storage_device or "cpu").type != "cpu":
@@ -101,10 +114,14 @@ def choose_place(
     return Place(torch.device("cpu"), Path(memmap_dir).expanduser())
 
 
+def is_plain_ram(storage_device: Device | None, memmap_dir: StrPath | None) -> bool:
+    return memmap_dir is None and torch.device(storage_device or "cpu").type == "cpu"
+
+
 class PackedTable:
     """Host memory, used through NumPy views because a torch call costs microseconds."""
 
-    def __init__(self, rows: int, columns: Sequence[Column], memmap_dir: Path | None) -> None:
+    def __init__(self, rows: int, columns: Sequence[Column], place: Place) -> None:
         self.columns = list(columns)
         small = [i for i, column in enumerate(columns) if column.nbytes <= LARGEST_PACKED_BYTES]
         # The widest types go first, so that every column is aligned without padding.
@@ -115,14 +132,24 @@ class PackedTable:
         alignment = columns[small[0]].dtype.itemsize if small else 1
         row_bytes = max(1, math.ceil(edges[-1] / alignment)) * alignment
 
-        self.packed = zeroed_rows(rows, row_bytes, memmap_dir)
-        self._large = {
-            i: (zeroed_rows(rows, column.nbytes, memmap_dir), Recycler())
+        self.packed = zeroed_rows(rows, row_bytes, place.memmap_dir)
+        self._large: dict[int, tuple[Any, Recycler]] = {
+            i: (
+                CompressedColumn(rows, *column)
+                if place.compresses(column)
+                else zeroed_rows(rows, column.nbytes, place.memmap_dir),
+                Recycler(),
+            )
             for i, column in enumerate(columns)
             if i not in small
         }
-        self.nbytes = self.packed.nbytes + sum(raw.nbytes for raw, _ in self._large.values())
+        #: The columns whose entry in `views` is a `CompressedColumn`, which kernels cannot reach.
+        self.compressed = {i for i, column in enumerate(columns) if place.compresses(column)}
         self._make_views()
+
+    @property
+    def nbytes(self) -> int:
+        return self.packed.nbytes + sum(raw.nbytes for raw, _ in self._large.values())
 
     def _make_views(self) -> None:
         spans = {i: (offset, self.columns[i].nbytes) for i, offset in self.offsets.items()}
@@ -131,12 +158,13 @@ class PackedTable:
         self._all_spans = self._spans(())[0]
         self._batch_shape: tuple[int, ...] | None = None
         records = self.packed.view(self._record_type(()))[:, 0]
-        self.views: list[np.ndarray] = [
-            np.ndarray((len(self.packed), *shape), dtype, self._large[i][0])
-            if i in self._large
-            else records[str(i)]
-            for i, (dtype, shape) in enumerate(self.columns)
+        self.views: list[Any] = [
+            records[str(i)] if i in self.offsets else self._large[i][0]
+            for i in range(len(self.columns))
         ]
+        for i in self._large.keys() - self.compressed:
+            dtype, shape = self.columns[i]
+            self.views[i] = np.ndarray((len(self.packed), *shape), dtype, self.views[i])
 
     def _record_type(self, lead: tuple[int, ...]) -> np.dtype:
         """The small columns of `lead` rows as one record, column after column."""
@@ -149,8 +177,11 @@ class PackedTable:
         }
         return np.dtype(record)
 
-    def write(self, column: int, slots: Slots, values: Any) -> None:
-        self.views[column][slots] = values
+    def write(self, column: int, slots: Slots, values: Any, envs: Any = None) -> None:
+        if column in self.compressed:
+            self.views[column].write(slots, values, envs)
+        else:
+            self.views[column][slots] = values
 
     def span(self, column: int) -> tuple[np.ndarray, int]:
         """The rows of bytes that hold a column, and where in each it starts."""
@@ -172,7 +203,10 @@ class PackedTable:
             return self.read(column, ids)
         (dtype, shape), (raw, recycler) = self.columns[column], self._large[column]
         out = recycler.lend(ids.shape + shape, dtype)
-        copy_large_rows(raw, ids.ravel(), bytes_of(out))
+        if column in self.compressed:
+            raw.values(ids % len(raw)).read_into(out)
+        else:
+            copy_large_rows(raw, ids.ravel(), bytes_of(out))
         return out
 
     def lend_rows(self, ids: np.ndarray, late: Late, late_ids: Any) -> Sequence[np.ndarray]:
@@ -203,6 +237,9 @@ class PackedTable:
         """Convert a column to a type that is no wider, in the memory that it has."""
         values = self.views[column].astype(dtype)
         self.columns[column] = Column(dtype, self.columns[column].shape)
+        if column in self.compressed:
+            self._large[column], self.views[column] = (values, Recycler()), values
+            return
         if column in self._large:
             raw, recycler = self._large[column]
             narrower = np.ndarray((len(raw), self.columns[column].nbytes), BYTE, raw)
@@ -230,7 +267,7 @@ class TorchTable:
     def nbytes(self) -> int:
         return sum(tensor[:-1].nbytes for tensor in self._tensors)
 
-    def write(self, column: int, slots: Slots, values: Any) -> None:
+    def write(self, column: int, slots: Slots, values: Any, envs: Any = None) -> None:
         tensor, index = self._tensors[column], slots
         if not isinstance(values, Tensor):
             values = self.index(np.asarray(values, self._dtypes[column]))

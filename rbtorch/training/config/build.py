@@ -205,4 +205,5 @@ def _placement(config: Config) -> dict[str, Any]:
         "device": config.device,
         "storage_device": storage_device and _checked_device(storage_device),
         "memmap_dir": config.buffer.memmap_dir,
+        "compress": config.buffer.compress,
     }

@@ -173,6 +173,7 @@ class BufferConfig(_Section):
     n_step: Positive | None
     deduplicate: bool
     frame_stack: Positive
+    compress: bool = False
     memmap_dir: str | None
     storage_device: str | None
     hindsight: Annotated[
