@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from inspect import signature
 
 import gymnasium as gym
 import numpy as np
@@ -156,6 +157,7 @@ def test_choices_of_another_dtype_take_that_of_the_space(record):
     assert (actions.tolist(), actions.dtype) == ([[1, 0]], torch.int8)
 
 
+@pytest.mark.skipif("dtype" not in signature(spaces.Discrete).parameters, reason="old Gymnasium")
 def test_a_discrete_space_whose_dtype_minari_forgets(record):
     space = spaces.Discrete(3, dtype=np.int32)
     record([episode(0, 3)], action_space=space)

@@ -97,6 +97,7 @@ def test_a_success_in_mid_episode_counts_in_a_rate_of_its_own(lab):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.skipif("CliffWalking-v1" not in gym.registry, reason="old Gymnasium")
 def test_a_loop_on_cliff_walking_scores_as_if_it_were_played_out(lab, seed):
     cliff = f"agent=dqn env=gym env.id=CliffWalking-v1 steps=2 seed={seed} eval.max_steps=101"
     summary = lab.train("run", cliff)
