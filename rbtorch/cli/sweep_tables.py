@@ -17,7 +17,7 @@ from rbtorch.report.sweep_reader import read_sweep
 from rbtorch.report.sweep_table import table_rows
 from rbtorch.report.wording import assignments, figure, interval
 
-_BY_SETTING = ("Setting", "Seeds", "Mean score", "Behind the highest")
+_BY_SETTING = ("Setting", "Seeds", "Mean score", "Behind by")
 
 
 def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
@@ -27,7 +27,7 @@ def print_sweep(folder: Path, summaries: dict[str, dict[str, Any]]) -> None:
     if any(len(row.scores) > 1 for rows in groups for row in rows):
         behind = {number: lead for rows in groups for number, lead in leads(rows).items()}
         lines = [_line(r.setting.values, r.mean, behind.get(r.number)) for g in groups for r in g]
-        print_table(lines, _BY_SETTING)
+        print_table(lines, _BY_SETTING, ruled=True)
         _print_paragraph(" ".join(map(conclusion, groups)))
     print_paths("Sweep", folder)
 
@@ -45,7 +45,7 @@ def print_search(folder: Path) -> None:
 
 def print_comparison(comparison: Comparison) -> None:
     lines = [(*_line(*entrant[:3]), entrant.outcome) for entrant in comparison.entrants]
-    print_table(lines, (*_BY_SETTING, "Outcome"))
+    print_table(lines, (*_BY_SETTING, "Outcome"), ruled=True)
     print_paths("Sweep", comparison.folder)
     print(f"\n{comparison.headline}")
     _print_paragraph(" ".join(comparison.explanation))
@@ -55,10 +55,10 @@ def _line(
     values: dict[str, str], mean: Aggregate | None, lead: Difference | None
 ) -> tuple[str, ...]:
     def estimate(value: float, ends: tuple[float, float] | None, digits: int) -> str:
-        return figure(value, digits) + (f" ({interval(ends)})" if ends else "")
+        return figure(value, digits) + (f"\n({interval(ends, digits)})" if ends else "")
 
     return (
-        assignments(values) or "all jobs",
+        "\n".join(assignments({key: value}) for key, value in values.items()) or "all jobs",
         str(mean.seeds if mean else 0),
         estimate(mean.value, mean.ends, 4) if mean else "",
         estimate(lead.mean, lead.ends, 3) if lead else "",

@@ -61,12 +61,17 @@ def _score_rows(score: dict[str, Any]) -> list[tuple[str, ...]]:
     return []
 
 
-def print_table(rows: list[tuple[str, ...]], header: tuple[str, ...] = ()) -> None:
-    table = Table(*header, show_header=bool(header), box=box.SQUARE)
+def print_table(
+    rows: list[tuple[str, ...]], header: tuple[str, ...] = (), *, ruled: bool = False
+) -> None:
+    table = Table(*header, show_header=bool(header), box=box.SQUARE, show_lines=ruled)
     for row in rows:
         table.add_row(*row)
     for column in table.columns:
         column.overflow = "fold"
+    if ruled:  # Each of a setting's values has a line, which is not broken if it can be helped.
+        longest = max(len(line) for row in rows for line in row[0].splitlines())
+        table.columns[0].width = min(longest, 32)
     # Without markup, brackets in a user's values stay text.
     Console(markup=False, highlight=False, emoji=False).print(table)
 

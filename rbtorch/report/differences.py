@@ -53,8 +53,8 @@ class Difference(NamedTuple):
 def difference(first: np.ndarray, second: np.ndarray, tail: float = 0.025) -> Difference:
     """`first - second`, of scores that are in the same order of seeds."""
     gaps = first - second
-    jump = max(_widest_gap(first), _widest_gap(second))
-    if _piles_up(first) or _piles_up(second) or np.mean(gaps == 0) >= 0.5:
+    jump = max(_jump(first), _jump(second))
+    if np.mean(gaps == 0) >= 0.5:
         jump = max(jump, np.abs(first).max(), np.abs(second).max())
     deviation = gaps.std(ddof=1) if len(gaps) > 1 else 0.0
     return Difference(float(gaps.mean()), len(gaps), float(deviation), float(jump), tail)
@@ -67,13 +67,10 @@ def mean_of(scores: Sequence[float]) -> Aggregate | None:
     mean, count, low, high = float(values.mean()), len(values), values.min(), values.max()
     if count < MIN_SEEDS or low == high:
         return Aggregate(mean, None, None, count)
-    spread = Difference(mean, count, values.std(ddof=1), _widest_gap(values), 0.025)
-    if _piles_up(values):
-        spread = spread._replace(jump=max(spread.jump, np.abs(values).max()))
     # A highest or lowest score that several seeds share is a limit of the task's.
     floor = low if np.sum(values == low) > 1 else -math.inf
     cap = high if np.sum(values == high) > 1 else math.inf
-    reach = spread.reach()
+    reach = Difference(mean, count, values.std(ddof=1), _jump(values), 0.025).reach()
     return Aggregate(mean, float(max(mean - reach, floor)), float(min(mean + reach, cap)), count)
 
 
@@ -92,9 +89,9 @@ def mean_curve(curves: Sequence[Curve]) -> Curve | None:
     return Curve(steps, mean, mean - reach, mean + reach)
 
 
-def _widest_gap(scores: np.ndarray) -> float:
-    return max((high - low for low, high in pairwise(sorted(scores.tolist()))), default=0.0)
-
-
-def _piles_up(scores: np.ndarray) -> bool:
-    return 2 * max(Counter(scores.tolist()).values()) >= max(len(scores), 3)
+def _jump(scores: np.ndarray) -> float:
+    """The widest gap between the scores. If half are equal, as at a cap, at least their size."""
+    ranked = sorted(scores.tolist())
+    gap = max((high - low for low, high in pairwise(ranked)), default=0.0)
+    [(commonest, count)] = Counter(ranked).most_common(1)
+    return max(gap, abs(commonest)) if 2 * count >= max(len(ranked), 3) else gap

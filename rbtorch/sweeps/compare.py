@@ -19,6 +19,7 @@ from rbtorch.sweeps.grid import MAX_JOBS, grid_of, swept_keys
 from rbtorch.sweeps.jobs import Job, JobMaker
 from rbtorch.sweeps.launchers import launcher_context
 from rbtorch.sweeps.plan import find_folder, plan_jobs
+from rbtorch.sweeps.progress import showing_progress
 from rbtorch.sweeps.sweepers import is_search
 from rbtorch.training.config.hydra_app import App
 from rbtorch.training.config.keys import Config
@@ -58,7 +59,7 @@ def launch_comparison(app: App, master: DictConfig, rules: Rules, metric: str | 
     about = {"rules": asdict(rules), "metric": metric, "settings": listed}
     log.info(f"Comparing {len(settings)} settings in {folder}; the same command continues it.")
     with (
-        dispatching(app, master, folder) as (_, run),
+        dispatching(app, master, folder, logging.WARNING) as (_, run),
         launcher_context(master.hydra.launcher, []),  # Around all the rounds: Ray starts once.
     ):
         while seeds:
@@ -72,7 +73,8 @@ def launch_comparison(app: App, master: DictConfig, rules: Rules, metric: str | 
                 f"{len(contenders)} settings on {seeds} seeds, with "
                 f"{counted(len(waiting), 'run')} to do."
             )
-            run(waiting)
+            with showing_progress(waiting):
+                run(waiting)
             comparison = Comparison(folder, about)
             if comparison.standing.seeds < seeds:
                 raise ValueError("some runs were stopped: the same command continues them")

@@ -61,7 +61,7 @@ def launch_sweep(app: App, master: DictConfig) -> tuple[Path, dict[str, dict[str
 
 @contextmanager
 def dispatching(
-    app: App, master: DictConfig, folder: Path
+    app: App, master: DictConfig, folder: Path, console_level: int = logging.INFO
 ) -> Iterator[tuple[HydraContext, Callable[[list[Job]], None]]]:
     """Between Hydra's callbacks for a sweep: a function that packs some jobs and runs them."""
     # Absolute, because a cluster's workers start in folders of their own.
@@ -72,7 +72,7 @@ def dispatching(
         packs = packer.pack(jobs)
         size = master.hydra.sweeper.get("max_batch_size") or max(len(packs), 1)
         rounds = [packs[start : start + size] for start in range(0, len(packs), size)]
-        _launch_around_crashes(partial(_launch, app, master, context), rounds)
+        _launch_around_crashes(partial(_launch, app, master, context, console_level), rounds)
 
     with app.sweeping(master) as context:
         yield context, run
@@ -88,11 +88,13 @@ def unfinished(jobs: list[Job]) -> list[Job]:
     return waiting
 
 
-def _launch(app: App, master: DictConfig, context: HydraContext, packs: list[Pack]) -> None:
+def _launch(
+    app: App, master: DictConfig, context: HydraContext, console_level: int, packs: list[Pack]
+) -> None:
     folder = Path(master.hydra.sweep.dir)
     by_folder = {pack[0].subdir: _members(pack) for pack in packs}
     in_process = master.hydra.launcher._target_.endswith(".BasicLauncher")
-    task = JobRunner(by_folder, folder.name, app.import_paths, in_process)
+    task = JobRunner(by_folder, folder.name, app.import_paths, in_process, console_level)
     # A launcher numbers its jobs afresh, so each is told its folder.
     overrides = [
         [

@@ -48,6 +48,8 @@ class JobRunner:
     import_paths: list[str]
     #: Whether jobs run in the process that launches them.
     in_process: bool
+    #: The least that a message needs to be shown. Each run's own log keeps them all.
+    console_level: int
     launch_id: uuid.UUID = field(default_factory=uuid.uuid4)
 
     def __call__(self, cfg: DictConfig) -> float | list[float | None] | None:
@@ -61,7 +63,7 @@ class JobRunner:
             hydra.job.num = first.number
         errors: list[Exception] = []
         requests = []
-        with logging_to_console():
+        with logging_to_console(self.console_level):
             for job in (first, *others):
                 on_error = partial(self._record, job.folder, errors.append)
                 try:

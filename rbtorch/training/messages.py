@@ -61,10 +61,10 @@ def write_report_or_warn(folder: Path) -> None:
 
 
 @contextmanager
-def logging_to_console() -> Iterator[None]:
+def logging_to_console(level: int = logging.INFO) -> Iterator[None]:
     """Show our messages, and Python's warnings as one line each, on standard error."""
     others = [each for each in log.handlers if not isinstance(each, _ConsoleHandler)]
-    with _handled_by([*others, _ConsoleHandler()]), warnings.catch_warnings():
+    with _handled_by([*others, _ConsoleHandler(level)]), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         yield
 
@@ -130,9 +130,6 @@ def _handled_by(handlers: list[logging.Handler]) -> Iterator[None]:
 
 
 class _ConsoleHandler(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.INFO)
-
     def emit(self, record: logging.LogRecord) -> None:
         label = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         prefix = getattr(record, "prefix", "")
