@@ -7,7 +7,7 @@ import pytest
 
 from rbtorch.cli import main
 from rbtorch.report import write_report
-from rbtorch.sweeps import job_runner
+from rbtorch.sweeps import job_runner, progress
 from rbtorch.training.run_folder import RunFolder
 
 # Counter pays 1, 2, ... length whatever the agent does: 3, 36 and 55 for these lengths.
@@ -79,9 +79,13 @@ def test_capacities_that_never_fill_tie_at_once_and_wandb_is_told(lab, compare, 
     ]
 
 
-def test_a_setting_with_a_failed_run_is_left_out_and_named(compare, capsys):
+def test_a_setting_with_a_failed_run_is_left_out_and_named(compare, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_IN_A_LOG", 0.02)
     assert compare("steps=60 +env.kwargs.bad=no,reward --max-seeds 3 --json") == 1
-    result = json.loads(capsys.readouterr().out)
+    printed = capsys.readouterr()
+    assert "0 of 6 runs finished, 0% of the steps" in printed.err
+    assert "Training DQN" not in printed.err
+    result = json.loads(printed.out)
     assert (result["decided"], result["best"]) == (False, {"env.kwargs.bad": "no"})
     assert "env.kwargs.bad=reward is left out, as run 3 failed" in result["message"]
 
