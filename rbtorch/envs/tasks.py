@@ -8,6 +8,7 @@ from scipy import sparse
 from rbtorch._checks import number_in, whole_number
 from rbtorch.envs.finite_mdp import FiniteMDP
 
+_MOST_PROBABILITIES = 2 * 10**9
 _GARNET_ATTEMPTS = 200
 
 
@@ -76,6 +77,11 @@ class Garnet(FiniteMDP):
     ) -> None:
         states = whole_number("states", states)
         actions = whole_number("actions", actions)
+        if states**2 * actions > _MOST_PROBABILITIES:
+            raise ValueError(
+                f"states² × actions must be at most {_MOST_PROBABILITIES:,}, as every transition "
+                f"probability is stored, not {states**2 * actions:,}"
+            )
         branching = whole_number("branching", branching)
         stay = number_in("stay_probability", stay_probability, 0, 1)
         if branching > states:

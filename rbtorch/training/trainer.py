@@ -174,7 +174,15 @@ class Trainer:
                 f"the {type(buffer.sampler).__name__} sampler needs {type(self.agent).__name__} "
                 "to have a td_error method for single transitions"
             )
-        self.monitor = diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
+        try:
+            self.monitor = (
+                diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
+            )
+        except MemoryError:
+            raise MemoryError(
+                f"the monitor's record of buffer.capacity={buffer.capacity:,} transitions does not "
+                "fit in memory: lower the capacity, or set monitor.enabled=false"
+            ) from None
 
     def take_metrics(self, *, replay: bool) -> dict[str, float]:
         """What happened since the last call, and with `replay` the monitor's metrics."""

@@ -76,6 +76,7 @@ COUNTER = "env=gym env.id=toys:Counter-v0 log_every=20 checkpoint_every=20 warmu
         ("eval.episodes=1e12", "eval.episodes must be at most 100,000"),
         ("env.num_envs=1e9", "env.num_envs must be at most 200,000"),
         ("env.num_envs=1e4 env.parallel=true", "env.num_envs must be at most 1,024"),
+        ("env=garnet env.kwargs.states=1000000000", "states² × actions must be at most"),
         ("updates=1e12", "updates must be at most"),
         ("warmup=1e30", "warmup must be at most"),
         ("agent=dqn agent.network.hidden=[8,'1e9']", "agent.network.hidden must be at most"),
@@ -150,3 +151,12 @@ def test_parameters_that_turn_nan_stop_the_run_and_are_never_saved(lab, capsys, 
 def test_large_numbers_can_be_written_in_the_usual_ways(steps):
     config = parse_config(load_config([f"steps={steps}", f"buffer.capacity={steps}"]))
     assert repr(config.steps) == repr(config.buffer.capacity) == "1000000"
+
+
+def test_a_monitor_that_does_not_fit_in_memory_names_the_capacity(lab, capsys, monkeypatch):
+    def out_of_memory(buffer):
+        raise MemoryError("Unable to allocate 37.3 GiB for an array")
+
+    monkeypatch.setattr("rbtorch.diagnostics.ReplayMonitor", out_of_memory)
+    assert lab.command("steps=10 buffer.capacity=1e6") == 1
+    assert "buffer.capacity=1,000,000 transitions does not fit" in capsys.readouterr().err
