@@ -170,7 +170,7 @@ class Relabeller:
         self, achieved: np.ndarray, real_goals: np.ndarray, old_goals: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Other pairs of achieved and desired goals that a stored reward may have come from."""
-        pairs = [(achieved, old_goals)] if (old_goals != real_goals).any() else []
+        pairs = [(achieved, old_goals)] if np.count_nonzero(old_goals != real_goals) else []
         if self._goal_rounding:
             first, second = achieved.astype(np.float32), real_goals.astype(np.float32)
             error = self._goal_rounding * np.maximum(abs(first), abs(second))
@@ -186,9 +186,12 @@ class Relabeller:
     ) -> np.ndarray:
         """Each stored reward less `explained`, or 0 if any reading of its goal gives it all."""
         stored = stored.astype(np.float64)
-        readings = [explained, *(self._reward_for(*pair, infos) for pair in others)]
-        rests = np.array([stored - each.reshape(stored.shape) for each in readings])
-        return np.where((abs(rests) > self._reward_rounding * abs(stored)).all(0), rests[0], 0)
+        rest, rounding = stored - explained, self._reward_rounding * abs(stored)
+        is_unexplained = abs(rest) > rounding
+        for pair in others:
+            reading = self._reward_for(*pair, infos).reshape(stored.shape)
+            is_unexplained &= abs(stored - reading) > rounding
+        return np.where(is_unexplained, rest, 0)
 
     def _check_rewards(self) -> None:
         """Warn if `compute_reward` gives few of the stored rewards for the real goals."""

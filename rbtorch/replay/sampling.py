@@ -51,7 +51,7 @@ class SampledRing(Ring):
         """
         if type(batch_size) is not int or not 0 < batch_size < _LARGE_BATCH:
             batch_size = whole_number("batch_size", batch_size)
-            self._require_room(f"batch_size={batch_size}", batch_size, 1)
+            self._require_room("batch_size", batch_size, 1)
         with self.lock:
             reader = self._reader or self._refuse_empty()
             ages, ids = self._draw(batch_size, reader.on_device)
@@ -107,7 +107,7 @@ class SampledRing(Ring):
                 )
             if self._hindsight and self._hindsight.compute_terminated and not pad:
                 raise ValueError("a new goal can end a sequence early, so hindsight needs pad=True")
-            self._require_room(f"batch_size={count} with length={length}", count, length)
+            self._require_room("batch_size", count, length)
             if pad:
                 ages, last = self._draw(count, reader.on_device)
             else:
@@ -141,10 +141,10 @@ class SampledRing(Ring):
                     "be larger than an episode of every environment"
                 )
             self._prepare_to_draw()
-            self._require_room(f"count={count}", count, 1)
+            self._require_room("count", count, 1)
             last = choose_among(ends, count, self.sampler, fill, self._rng, count)
             length = reader.episodes.longest(last)
-            self._require_room(f"count={count}", len(last), length)
+            self._require_room("count", len(last), length)
             return self._sequences(reader, fill.written - 1 - last, last, (length, 0, True, False))
 
     def get(self, ids: Any, *, raw: bool = False) -> Batch:
@@ -223,9 +223,10 @@ class SampledRing(Ring):
         else:
             self._backlog_with_room(0).note_draw(layout, ids)
 
-    def _require_room(self, what: str, count: int, length: int) -> None:
+    def _require_room(self, name: str, count: int, length: int) -> None:
         if count * length >= _LARGE_BATCH:
             row_bytes = 16 + sum(leaf.nbytes for leaf in self.filled_storage().schema.leaves)
+            what = f"{name}={count}" + (f" with length={length}" if length > 1 else "")
             count = count if self.sampler.replacement else min(count, len(self))
             if (nbytes := count * length * row_bytes) > (free := free_memory())[0]:
                 raise MemoryError(

@@ -154,7 +154,7 @@ class Episodes:
 
 
 def warn_if_unflagged(schema: Schema) -> None:
-    if not schema.structure.keys() & END_FLAGS:
+    if schema.structure.keys().isdisjoint(END_FLAGS):
         outcome = "all rows count as one episode"
         outcome += " until the observation jumps" if observation_twins(schema) else ""
         warnings.warn(f"no field is named one of {END_FLAGS}, so {outcome}", stacklevel=3)

@@ -82,7 +82,7 @@ class Reader:
         if self.on_device:
             *tensors, discount = windows.gather_on_device(self.storage, rows, steps)
         else:
-            *tensors, discount = windows.gather(self.storage, rows, steps, changed)
+            *tensors, discount = windows.gather(self.storage, ids, rows, steps, changed)
         batch = self._batch(tensors, ids)
         batch["discount"] = to_device(discount, self._device) if self._moves else discount
         batch._steps = steps

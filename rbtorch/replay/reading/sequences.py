@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rbtorch._checks import whole_number
+from rbtorch._jit import kernel
 from rbtorch._state import chunks
 from rbtorch._trees import as_array
 from rbtorch.samplers import Fill, Sampler
@@ -45,7 +46,9 @@ def choose_sequences(
     fill = episodes.storage.fill
 
     def whole(last_rows: np.ndarray) -> np.ndarray:
-        return last_rows[as_array(episodes.walk(last_rows, length, False, cross)[1]) == length]
+        return last_rows.compress(
+            as_array(episodes.walk(last_rows, length, False, cross)[1]) == length
+        )
 
     chosen = np.empty(0, np.int64)
     for attempt in range(ATTEMPTS):
@@ -54,13 +57,11 @@ def choose_sequences(
             found = whole(draw(count << attempt // 2)[1])
         else:
             found = whole(draw(count)[1])
-            if len(chosen):
-                taken = set(chosen.tolist())
-                found = found[[row not in taken for row in found.tolist()]]
+            found = _without(found, chosen) if len(chosen) else found
         if len(chosen) + len(found) > count:
             # Some samplers order a batch by age, so its first rows are no fair share of it.
             found = rng.permutation(found)[: count - len(chosen)]
-        chosen = np.concatenate([chosen, found])
+        chosen = np.concatenate([chosen, found]) if len(chosen) else found
         if len(chosen) == count:
             break
     else:
@@ -75,6 +76,12 @@ def choose_sequences(
             rest = rng.permutation(np.setdiff1d(found, chosen))[: count - len(chosen)]
         chosen = np.concatenate([chosen, rest])
     return chosen
+
+
+@kernel()
+def _without(ids: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    lookup = set(taken)
+    return np.array([row for row in ids if row not in lookup], np.int64)
 
 
 def choose_among(

@@ -52,15 +52,20 @@ class NStep:
         ).reshape((-1, 1) if reward.shape == (1,) else -1)
 
     def gather(
-        self, storage: Storage, rows: np.ndarray, steps: np.ndarray, changed: dict[int, np.ndarray]
+        self,
+        storage: Storage,
+        ids: np.ndarray,
+        rows: np.ndarray,
+        steps: np.ndarray,
+        changed: dict[int, np.ndarray],
     ) -> list[Tensor]:
-        """The leaves of windows over the first `steps` of `rows`, and then their discounts.
+        """The leaves of windows from `ids` over the first `steps` of `rows`, and their discounts.
 
         `changed` has values that replace the stored ones of some leaves, for each of `rows`.
         """
         leaves, last = storage.schema.leaves, (np.arange(len(rows)), steps - 1) if changed else None
         last_rows = rows[:, -1].copy() if last is None else rows[last]
-        tensors = storage.gather_rows(rows[:, 0], self._from_last_row, last_rows)
+        tensors = storage.gather_rows(ids, self._from_last_row, last_rows)
         for index, values in changed.items():
             late = index in self._from_last_row
             tensors[index] = leaves[index].tensor(values[last] if late else values[:, 0])

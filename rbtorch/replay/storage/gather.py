@@ -18,16 +18,19 @@ def split_rows(
     `columns` has the offset and size of each, in order. In `out`, offsets count from `base` and
     are multiplied by the number of rows.
     """
-    if not len(columns):
+    if not (len(columns) and len(ids)):
         return
     (capacity, width), flat, count = rows.shape, rows.reshape(-1), len(ids)
     low, high = columns[0, 0], columns[-1, 0] + columns[-1, 1]
-    starts = np.empty(min(count, _BLOCK_ROWS), np.int64)
+    starts, lap = np.empty(min(count, _BLOCK_ROWS), np.int64), ids[0] - ids[0] % capacity
     for begin in range(0, count, _BLOCK_ROWS):
         block = min(count - begin, _BLOCK_ROWS)
         # Asking for every cache line first lets the misses overlap.
         for row in range(block):
-            starts[row] = start = ids[begin + row] % capacity * width
+            # Stored ids lie within one capacity of each other, which spares a division for each.
+            slot = ids[begin + row] - lap
+            slot += capacity * (np.int64(slot < 0) - np.int64(slot >= capacity))
+            starts[row] = start = (slot if 0 <= slot < capacity else slot % capacity) * width
             for offset in range(low, high + CACHE_LINE - 1, CACHE_LINE):
                 prefetch(flat, start + min(offset, high - 1))
         for column in range(len(columns)):
@@ -40,14 +43,34 @@ def split_rows(
             elif size == 4:
                 for row in range(block):
                     copy_bytes(out, first + 4 * row, flat, starts[row] + offset, 4)
-            elif 16 <= size <= 32:
-                for row in range(block):
-                    to, start = first + size * row, starts[row] + offset
-                    copy_bytes(out, to, flat, start, 16)
-                    copy_bytes(out, to + size - 16, flat, start + size - 16, 16)
+            elif 8 <= size <= 16:
+                _copy_by_halves(out, first, flat, starts[:block], offset, size, 8)
+            elif 16 < size <= 32:
+                _copy_by_halves(out, first, flat, starts[:block], offset, size, 16)
+            elif 32 < size <= 64:
+                _copy_by_halves(out, first, flat, starts[:block], offset, size, 32)
+            elif 64 < size <= 128:
+                _copy_by_halves(out, first, flat, starts[:block], offset, size, 64)
             else:
                 for row in range(block):
                     copy_bytes(out, first + size * row, flat, starts[row] + offset, size)
+
+
+@kernel(inline="always")
+def _copy_by_halves(
+    out: np.ndarray,
+    first: int,
+    flat: np.ndarray,
+    starts: np.ndarray,
+    offset: int,
+    size: int,
+    half: int,
+) -> None:
+    """Copy `size` bytes of each row as its first and its last `half`, which may overlap."""
+    for row in range(len(starts)):
+        to, start = first + size * row, starts[row] + offset
+        copy_bytes(out, to, flat, start, half)
+        copy_bytes(out, to + size - half, flat, start + size - half, half)
 
 
 @kernel()
