@@ -189,6 +189,8 @@ class SampledRing(Ring):
                     "priorities need a Prioritized sampler, or another that sets "
                     f"takes_priorities, not {sampler!r}"
                 )
+            if self._is_inherited:
+                self._warn_of_fork(3)
             links = self._storage and self._storage.device_links
             if not links:
                 _give_priorities(sampler, fill, ids, priorities)

@@ -182,14 +182,17 @@ class Ring(ABC):
             )
         return int(capacity)
 
+    def _warn_of_fork(self, stacklevel: int) -> None:
+        self._is_inherited = False
+        warnings.warn(
+            "this process is writing to its own copy of a buffer that it got through fork, so the "
+            "parent process will not see the change",
+            stacklevel=stacklevel,
+        )
+
     def _before_writing(self) -> None:
         if self._is_inherited:
-            self._is_inherited = False
-            warnings.warn(
-                "this process is writing to its own copy of a buffer that it got through fork, so "
-                "the parent process will not see the change",
-                stacklevel=4,
-            )
+            self._warn_of_fork(5)
         self.catch_up()
         for listener in self.listeners:
             listener.catch_up()

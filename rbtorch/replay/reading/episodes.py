@@ -80,11 +80,12 @@ class Episodes:
         """The last row of each episode that has ended, and whose first row is known."""
         self.catch_up()
         storage, fill = self.storage, self.storage.fill
-        slots = np.flatnonzero(self.joins & self.inside == 0)
-        last = np.sort((slots - fill.oldest) % fill.capacity) + fill.oldest
+        joins = self.joins[fill.oldest % fill.capacity :][: fill.size]
+        joins = np.concatenate([joins, self.joins[: fill.size - len(joins)]])
+        last = np.flatnonzero(joins & self.inside == 0) + fill.oldest
         newest = storage.links.newest()
         running = newest[~marked_ends(storage, self.flags, newest)]
-        last = last[(last < fill.written) & ~np.isin(last, running)]
+        last = last[~np.isin(last, running)]
         if fill.oldest == storage.origin or not len(last):
             return last
         envs = storage.links.envs(last)

@@ -123,12 +123,14 @@ class Storage:
             self.extend(other.read_rows(ids), other.links.envs(ids))
 
     def _write_whole(self, values: Sequence[Any], envs: np.ndarray | None) -> None:
-        start = self.fill.written
-        if self.device_links is not None:
-            values = upload(values, self.place.device)
-            self.device_links.note_host_write(start, len(values[0]))
         # Stopping half-way would leave old rows with some columns of the new ones.
-        uninterrupted(self._write_from, start, values, envs)
+        if self.device_links is None:
+            uninterrupted(self._write_from, self.fill.written, values, envs)
+            return
+        for piece in chunks(0, len(values[0]), sum(each[:1].nbytes for each in values)):
+            start, rows = self.fill.written, upload([x[piece] for x in values], self.place.device)
+            self.device_links.note_host_write(start, len(rows[0]))
+            uninterrupted(self._write_from, start, rows, None if envs is None else envs[piece])
 
     def _write_from(
         self, start: int, values: Sequence[np.ndarray], envs: np.ndarray | None

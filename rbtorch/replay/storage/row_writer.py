@@ -21,6 +21,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from rbtorch._jit import kernel
 from rbtorch.replay.storage.env_links import link_row
@@ -75,8 +76,10 @@ def step_writer(storage: "Storage") -> Writer:
         return _decline
     source = _Source(storage, (links.count,))
     source.names |= {"links": links.table, "newest": links.heads(), "all_real": b"\1" * links.count}
+    source.names |= {"Tensor": torch.Tensor, "flag": torch.bool}
     values = [f"v{index}" for index in range(len(table.columns))]
     source.lines += [
+        "if type(mask) is Tensor and mask.dtype == flag: mask = mask.numpy(force=True)",
         "if mask is None: real = all_real",
         "elif type(mask) is ndarray and mask.dtype == bool and mask.shape == lead:",
         "    real = mask.tobytes()",
