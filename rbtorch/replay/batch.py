@@ -52,7 +52,8 @@ class Batch(dict[str, Any]):
     @cached_property
     def ids(self) -> Tensor:
         """Each row's place among all rows ever written."""
-        return self._tensor(self._drawn_ids() + 0)  # A copy: listeners keep the original.
+        ids = self._drawn_ids()  # Copied, since listeners keep the original.
+        return self._tensor(ids.copy() if type(ids) is np.ndarray else ids.clone())
 
     @cached_property
     def ages(self) -> Tensor:

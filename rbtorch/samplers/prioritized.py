@@ -60,7 +60,7 @@ class Prioritized(SlotSampler):
 
     def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray:
         masses = self.chances(fill, ages, len(ages))
-        weights = (masses[masses.argmin()] / masses) ** self.current_beta
+        weights = (masses.item(masses.argmin()) / masses) ** self.current_beta
         self._batches += 1
         return weights
 
@@ -75,7 +75,8 @@ class Prioritized(SlotSampler):
             slots, masses = _slots_and_bounded(ids, priorities, self._fill.capacity)
             masses **= self.alpha
             self._tree.set(slots, masses)
-            self._largest_mass = max(self._largest_mass, float(masses[masses.argmax()]))
+            if (largest := masses.item(masses.argmax())) > self._largest_mass:
+                self._largest_mass = largest
 
     def _admit_new_rows(self) -> None:
         # Done here and not at each write, which keeps `add` as fast as with any other sampler.
