@@ -25,6 +25,7 @@ env:
   reset_cost: 100.0
   normalize: false
   parallel: false
+  action_mask: false
 
 buffer:
   capacity: 100_000

@@ -38,13 +38,13 @@ SCORING = ("eval.episodes", "eval.max_steps", "eval.wrappers")
 #: meant. At that value a key counts as absent, so that adding one changes no run's identity.
 LATER_KEYS: dict[str, Any] = {
     "agent.critic_options": None,
-    "agent.critics": 2,
+    "agent.critics": None,
     "agent.network.batch_norm": False,
     "agent.network.dropout": 0.0,
     "agent.network.layer_norm": False,
-    "agent.optimiser": "adam",
+    "agent.optimiser": None,
     "agent.reset_every": None,
-    "agent.weight_decay": 0.0,
+    "agent.weight_decay": None,
     "buffer.hindsight": None,
     "env.action_mask": False,
     "env.normalize": False,

@@ -14,13 +14,16 @@ from rbtorch._array_files import chunks as chunks
 from rbtorch._files import StrPath, check_version, damage_named
 
 FORMAT_VERSION = 1
+#: Weights and checkpoints of version 1 had other dense layers: see agents/parts/migration.py.
+_VERSION_OF = {"checkpoint": 2, "weights": 2}
 
 
 def save_state(path: StrPath, state: Any, *, kind: str) -> None:
     """Write a tree of dicts, lists, tuples, JSON scalars, arrays and tensors."""
     arrays: dict[str, np.ndarray | LazyArray] = {}
     tree = _encode(state, "", arrays)
-    description = {"kind": kind, "format_version": FORMAT_VERSION, "state": tree}
+    version = _VERSION_OF.get(kind, FORMAT_VERSION)
+    description = {"kind": kind, "format_version": version, "state": tree}
     write_arrays(path, arrays, {"rbtorch": json.dumps(description)})
 
 
@@ -53,7 +56,7 @@ def open_state(path: StrPath, *, kind: str) -> Iterator[Any]:
         found, version = description["kind"], int(description["format_version"])
     if found != kind:
         raise ValueError(f"{path} is an rbtorch {found} file, not a {kind} file")
-    check_version(path, version, FORMAT_VERSION)
+    check_version(path, version, _VERSION_OF.get(kind, FORMAT_VERSION))
     with damage_named(path):
         file.verify_header()
         state = _decode(description["state"], file)
@@ -72,7 +75,7 @@ def save_weights(
         else each.numpy(force=True)
         for name, each in tensors.items()
     }
-    write_arrays(path, arrays, {"format_version": str(FORMAT_VERSION), **metadata})
+    write_arrays(path, arrays, {"format_version": str(_VERSION_OF["weights"]), **metadata})
 
 
 def load_weights(path: StrPath) -> tuple[dict[str, torch.Tensor], dict[str, str]]:
@@ -80,7 +83,7 @@ def load_weights(path: StrPath) -> tuple[dict[str, torch.Tensor], dict[str, str]
     file = ArrayFile(path, "weights")
     with damage_named(path):
         version = int(file.metadata.get("format_version", FORMAT_VERSION))
-    check_version(path, version, FORMAT_VERSION)
+    check_version(path, version, _VERSION_OF["weights"])
     with damage_named(path):
         file.verify_header()
         arrays = {name: file.read(name) for name in file.names}

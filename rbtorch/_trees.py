@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 Path = tuple[Any, ...]
+_ARRAYS = (np.ndarray, torch.Tensor)
 
 
 def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
@@ -22,6 +23,8 @@ def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if type(tree) in _ARRAYS:  # Asking whether it is a Mapping takes longer.
+        return function(tree)
     if isinstance(tree, Mapping):
         return {key: map_leaves(function, branch) for key, branch in tree.items()}
     if isinstance(tree, tuple):
@@ -30,7 +33,7 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def row_count(fields: Any) -> int:
-    return len(next(leaves(fields))[1])
+    return fields.shape[0] if type(fields) in _ARRAYS else len(next(leaves(fields))[1])
 
 
 def take_rows(fields: Any, rows: slice) -> Any:
@@ -59,5 +62,7 @@ def stack_rows(rows: Sequence[Any]) -> Any:
 def as_array(values: Any) -> np.ndarray:
     if not isinstance(values, torch.Tensor):
         return np.asarray(values)
+    if values.is_cpu and not values.requires_grad and values.dtype != torch.bfloat16:
+        return values.numpy()  # `force` takes several times as long.
     # NumPy has no bfloat16.
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)

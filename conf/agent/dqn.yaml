@@ -8,6 +8,9 @@ agent:
   gamma: 0.99
   average_reward: false  # Differential Q-learning; gamma is then ignored.
   reward_rate_lr: 0.01
+  optimiser: null  # AdamW. Or a name from torch.optim, or +agent.optimiser._target_=CLASS
+  weight_decay: null
+  reset_every: null  # in updates
   lr: 1.0e-3
   lr_half_life: null  # in updates
   max_grad_norm: 10.0

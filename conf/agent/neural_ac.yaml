@@ -9,7 +9,9 @@ agent:
   gamma: 0.99
   average_reward: false  # The paper's setting; gamma is then ignored.
   reward_rate_lr: 0.01
-  optimiser: adam  # or sgd
+  optimiser: adam  # Or another name from torch.optim, such as sgd or adamw
+  weight_decay: null
+  reset_every: null  # in updates
   actor_lr: 3.0e-4
   critic_lr: 1.0e-3
   lr_half_life: null  # in updates

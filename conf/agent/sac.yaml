@@ -6,9 +6,13 @@ defaults:
 agent:
   _target_: rbtorch.agents.SAC
   critic_options: null  # Network keys for the critic alone: +agent.critic_options.hidden=[256,256]
+  critics: null  # 2
   gamma: 0.99
   average_reward: false  # RVI-SAC; gamma is then ignored.
   reward_rate_lr: 0.005
+  optimiser: null  # AdamW. Or a name from torch.optim, or +agent.optimiser._target_=CLASS
+  weight_decay: null
+  reset_every: null  # in updates
   lr: 1.0e-3
   lr_half_life: null  # in updates
   tau: 0.005

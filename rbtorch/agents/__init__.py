@@ -10,6 +10,7 @@ from rbtorch.agents.parts.convolutions import CNN
 from rbtorch.agents.parts.encoder import Encoder
 from rbtorch.agents.parts.networks import MLP
 from rbtorch.agents.parts.step_sizes import StepSize
+from rbtorch.agents.parts.target import Target
 from rbtorch.agents.qr_dqn import QRDQN
 from rbtorch.agents.sac import SAC
 from rbtorch.agents.td3 import TD3
@@ -28,4 +29,5 @@ __all__ = [
     "LinearActorCritic",
     "NeuralActorCritic",
     "StepSize",
+    "Target",
 ]

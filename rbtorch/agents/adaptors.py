@@ -35,6 +35,8 @@ class Adaptors(Placed):
     select_warmup_actions: Any
     initial_state: Any
     random_action: Any
+    masks_actions: bool
+    _uniform_actions: Any
     observation_space: gym.Space
     action_space: gym.Space
     collected_steps: int
@@ -123,6 +125,8 @@ class Adaptors(Placed):
         return map_leaves(as_array, actions), map_leaves(as_array, extras or {})
 
     def _act_on_each(self, obs: Any, warmup: bool) -> Any:
+        if warmup and self.masks_actions:
+            return as_array(self._uniform_actions(obs))
         each_obs = list(iterate(batch_space(self.observation_space, 1), obs))
         with self._acting_mode():
             actions = [self.random_action() if warmup else self.act(one) for one in each_obs]

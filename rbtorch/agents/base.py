@@ -9,12 +9,17 @@ import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from rbtorch._trees import row_count
 from rbtorch.agents.adaptors import Adaptors, stack_actions
 from rbtorch.agents.parts.bounds import safe_to_sample
 from rbtorch.agents.parts.isolation import changes_undone
-from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.masks import legal_index
+from rbtorch.agents.parts.migration import upgrade_optimiser
+from rbtorch.agents.parts.networks import reset_modules
+from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
 
@@ -41,6 +46,8 @@ class Agent(Adaptors):
     burn_in: int = 0
     #: The transitions collected so far. The trainer sets it before each `select_actions`.
     collected_steps: int = 0
+    #: Whether observations have a part "action_mask" to obey. `env.action_mask` sets it.
+    masks_actions: bool = False
     #: Whether runs of this class may share a pack. A subclass does not inherit the declaration.
     packable: ClassVar[bool] = False
 
@@ -128,6 +135,10 @@ class Agent(Adaptors):
             return self.greedy(obs)
         return self.select_actions(obs, state, explore=False)[:2]
 
+    def reset_parameters(self) -> None:
+        """Draw new weights for every network, from torch's RNG, and copy them to the targets."""
+        reset_modules(sorted(self.children(), key=lambda each: isinstance(each, Target)))
+
     def random_action(self) -> Any:
         """Draw one action uniformly, from `self.rng`."""
         space = safe_to_sample(self.action_space)
@@ -163,7 +174,7 @@ class Agent(Adaptors):
         Args:
             seed: Seeds `self.rng` for the evaluation.
         """
-        with changes_undone(self, shared=self._optimisers().values()):
+        with changes_undone(self, shared=self._attributes_of(Optimizer | LRScheduler).values()):
             self.rng = np.random.default_rng(seed)
             self.eval()
             yield
@@ -172,7 +183,8 @@ class Agent(Adaptors):
         """Copy all that a resumed run needs. `state_dict()` is enough for acting."""
         state = {
             "weights": dict(self.state_dict()),
-            "optimisers": {name: each.state_dict() for name, each in self._optimisers().items()},
+            "optimisers": {k: v.state_dict() for k, v in self._attributes_of(Optimizer).items()},
+            "schedulers": {k: v.state_dict() for k, v in self._attributes_of(LRScheduler).items()},
             "rng": self.rng.bit_generator.state,
         }
         return copy.deepcopy(state)
@@ -184,8 +196,11 @@ class Agent(Adaptors):
             state: What `get_state` returned.
         """
         self.load_state_dict(state["weights"])
-        for name, optimiser in self._optimisers().items():
-            optimiser.load_state_dict(state["optimisers"][name])
+        for name, optimiser in self._attributes_of(Optimizer).items():
+            saved = copy.deepcopy(state["optimisers"][name])
+            optimiser.load_state_dict(upgrade_optimiser(saved, optimiser, self, state["weights"]))
+        for name, saved in state.get("schedulers", {}).items():
+            getattr(self, name).load_state_dict(copy.deepcopy(saved))
         self.rng.bit_generator.state = state["rng"]
 
     def _warm_up_with_policy(self, obs: Any, state: Any = None) -> tuple[Any, Any, dict[str, Any]]:
@@ -193,9 +208,11 @@ class Agent(Adaptors):
         return self._uniform_actions(obs), state, extras
 
     def _uniform_actions(self, obs: Any) -> Any:
+        if self.masks_actions:
+            numbers = torch.from_numpy(self.rng.integers(2**31, size=row_count(obs)))
+            return legal_index(numbers, obs) + int(getattr(self.action_space, "start", 0))
         actions = [self.random_action() for _ in range(row_count(obs))]
         return stack_actions(actions, self.action_space)
 
-    def _optimisers(self) -> dict[str, Optimiser | torch.optim.Optimizer]:
-        kinds = (Optimiser, torch.optim.Optimizer)
-        return {name: each for name, each in vars(self).items() if isinstance(each, kinds)}
+    def _attributes_of(self, kind: Any) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, kind)}

@@ -37,9 +37,12 @@ class CrossQ(SAC):
         self.policy_delay = whole_number("policy_delay", policy_delay)
         if number_in("adam_beta1", adam_beta1, 0, 1) == 1:
             raise ValueError("adam_beta1 must be below 1")
-        self.critic_optimiser.beta1 = self.actor_optimiser.beta1 = float(adam_beta1)
-        if self.actor_optimiser.lr_half_life:  # it counts updates, not the actor's steps
-            self.actor_optimiser.lr_half_life /= self.policy_delay
+        for group in [*self.critic_optimiser.param_groups, *self.actor_optimiser.param_groups]:
+            if "betas" in group:
+                group["betas"] = float(adam_beta1), group["betas"][1]
+        for group in self.actor_optimiser.param_groups:
+            if group["lr_half_life"]:  # It counts updates, not the actor's steps.
+                group["lr_half_life"] /= self.policy_delay
         if not any(map(keeps_statistics, self.critic.modules())):
             warnings.warn(
                 "CrossQ's critics have no batch normalisation, so their values may diverge: "
@@ -48,7 +51,7 @@ class CrossQ(SAC):
             )
 
     def joint_values(self, batch: Batch, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Both critics' values `[2, batch]` of the rows, and the soft value of the next states.
+        """The critics' values `[critics, batch]`, and the soft value of the next states.
 
         They come from one pass, so that stored actions and the policy's are normalised alike.
         """

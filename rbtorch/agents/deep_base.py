@@ -1,45 +1,66 @@
 """What the deep agents share, so that each algorithm's file holds only the algorithm."""
 
-import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
-from rbtorch._checks import flag, number_in
+from rbtorch._checks import flag, number_in, positive_or_none, whole_number
 from rbtorch._trees import row_count
 from rbtorch.agents.adaptors import DeepAdaptors
 from rbtorch.agents.base import Agent
 from rbtorch.agents.parts import inputs, speed
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
-from rbtorch.agents.parts.bounds import safe_to_sample
+from rbtorch.agents.parts.masks import legal_only
 from rbtorch.agents.parts.members import for_each_row
 from rbtorch.agents.parts.modes import Modes
-from rbtorch.agents.parts.networks import Network, twins
-from rbtorch.agents.parts.optimiser import Optimiser
-from rbtorch.agents.parts.placement import seeded
+from rbtorch.agents.parts.networks import Ensemble, Network, check_network, refuse_unresettable
+from rbtorch.agents.parts.optimiser import (
+    Optimiser,
+    OptimiserChoice,
+    forget_moments,
+    make_optimiser,
+    minimise,
+    parameters_of,
+)
+from rbtorch.agents.parts.placement import seeded, sent_to
 from rbtorch.replay import Batch
 
 
 class DeepAgent(Agent, DeepAdaptors):
-    """An agent with a neural critic. A subclass gives `choose`, `critic_loss` and `learn`.
+    """The base of the agents with a neural critic.
 
-    `update` hands the result of `draw` to `learn`, which is tensor arithmetic alone, so that
-    `torch_compile` can turn it into one piece of machine code, and a pack can run it once for all
-    its members.
+    A subclass builds `actions`, `critic` and `critic_optimiser`, and defines `select_actions`,
+    `critic_loss` and `learn`. `update` hands the result of `draw` to `learn`, which is tensor
+    arithmetic alone, so that `torch_compile` can compile it and a pack can share it.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: The space of one environment's actions.
+        seed: Seeds the weights and `self.rng`.
+        device: Where the agent computes.
+        torch_compile: Compiles `learn` with `torch.compile`.
+        gamma: The discount.
+        average_reward: Drops the discount, and subtracts an estimate of the reward per step.
+        optimiser: A name from `torch.optim`, or a class or function of `(parameters, lr=...)`.
+        weight_decay: The optimiser's weight decay. None leaves its own, which is 0 for "adamw",
+            "adam" and "sgd".
+        lr_half_life: The number of optimiser steps in which the learning rate halves.
+        max_grad_norm: A gradient with a larger norm is scaled down to this one.
+        reset_every: The number of updates after which the networks and the optimisers' moments
+            start afresh, again and again.
     """
 
     actions: DiscreteActions | BoxActions
-    actor: Any = speed.Child()
-    critic: Any = speed.Child()
-    target_critic: Any = speed.Child()
-    critic_optimiser: Optimiser
+    actor: Any = speed.Submodule()
+    critic: Any = speed.Submodule()
+    target_critic: Any = speed.Submodule()
+    critic_optimiser: Any
     #: The estimate of the reward per step; it stays 0 unless `average_reward`.
     reward_rate: Tensor
     _modes: Modes | None = None
@@ -48,17 +69,32 @@ class DeepAgent(Agent, DeepAdaptors):
         self,
         observation_space: gym.Space,
         action_space: gym.Space,
-        seed: int,
-        device: str | torch.device,
-        torch_compile: bool,
-        gamma: float,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        torch_compile: bool = False,
+        gamma: float = 0.99,
         average_reward: bool = False,
+        *,
+        optimiser: OptimiserChoice = "adamw",
+        weight_decay: float | None = None,
+        lr_half_life: float | None = None,
+        max_grad_norm: float | None = None,
+        reset_every: int | None = None,
     ) -> None:
         super().__init__(observation_space, action_space, seed=seed, device=device)
         self.average_reward = flag("average_reward", average_reward)
         self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
         self._watch_for_termination = self.average_reward
         self.updates = 0
+        self._max_grad_norm = positive_or_none("max_grad_norm", max_grad_norm)
+        self._optimiser_options: dict[str, Any] = {
+            "choice": optimiser,
+            "weight_decay": weight_decay,
+            "lr_half_life": lr_half_life,
+        }
+        self._reset_every = (
+            None if reset_every is None else whole_number("reset_every", reset_every)
+        )
         self._compiled_learn: Callable[..., dict[str, Tensor]] | None = None
         if flag("torch_compile", torch_compile):
             self._compiled_learn = speed.compiled(type(self).learn)
@@ -101,6 +137,11 @@ class DeepAgent(Agent, DeepAdaptors):
         """The random numbers `[envs, ...]` that exploration needs. None stands for zeros."""
         return None
 
+    def _exploration_normal(self, obs: Any) -> Tensor:
+        """Standard normal noise `[envs, action size]`."""
+        noise = self.rng.standard_normal((self.count(obs), self.actions.size)).astype(np.float32)
+        return speed.as_dtype(sent_to(self.device, noise), self.float_dtype)
+
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         """Actions in the network's units. It draws nothing, so a pack can share the call."""
         raise NotImplementedError(f"{type(self).__name__} needs a method select_actions")
@@ -112,6 +153,8 @@ class DeepAgent(Agent, DeepAdaptors):
             return self.actions.tensor_to_env(self._network_actions(obs, None))
 
     def _uniform_actions(self, obs: Any) -> Any:
+        if self.masks_actions or not hasattr(self, "actions"):
+            return super()._uniform_actions(obs)
         return self.actions.to_env(self.actions.random(self.rng, self.count(obs)))
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -147,14 +190,13 @@ class DeepAgent(Agent, DeepAdaptors):
         assert self._compiled_learn is not None
         # Neither can be traced: making the steps on first use, and following moved parameters.
         _ = batch.steps
-        for optimiser in self._optimisers().values():
-            if isinstance(optimiser, Optimiser):
-                optimiser.refit()
+        for optimiser in self._attributes_of(Optimiser).values():
+            optimiser.refit()
         return self._compiled_learn(self, batch, drawn)
 
     def _begin_update(self, batch: Batch) -> Any:
         inputs.check_batch(batch)
-        self.updates += 1
+        vars(self)["updates"] += 1  # nn.Module would first look for a parameter of that name.
         if self._watch_for_termination and batch["terminated"].any():
             self._watch_for_termination = False
             warnings.warn(
@@ -166,7 +208,25 @@ class DeepAgent(Agent, DeepAdaptors):
 
     def _finish_update(self) -> dict[str, float]:
         """Do what follows a schedule of the agent's own, and return more metrics."""
+        if self._reset_every and self.updates % self._reset_every == 0:
+            with seeded(int(self.rng.integers(2**63)), self.device):
+                self.reset_parameters()
+            for optimiser in self._attributes_of(torch.optim.Optimizer).values():
+                forget_moments(optimiser)
         return {}
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self.reward_rate.zero_()
+
+    def minimise(self, optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
+        """Set the `.grad` of an optimiser's parameters, clip them, and take one step.
+
+        Args:
+            optimiser: Any optimiser. Other parameters get no gradient.
+            loss: A scalar.
+        """
+        minimise(optimiser, loss, self._max_grad_norm)
 
     def td_error(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)
@@ -175,9 +235,12 @@ class DeepAgent(Agent, DeepAdaptors):
 
     def gradient(self, batch: Batch) -> Tensor:
         inputs.check_batch(batch)
+        for optimiser in self._attributes_of(Optimiser).values():
+            optimiser.refit()
         with torch.enable_grad(), self.modes.measuring():
-            gradients = self.critic_optimiser.gradients(self.critic_loss(batch)[0])
-        return torch.cat([each.flatten() for each in gradients])
+            free = [each for each in parameters_of(self.critic_optimiser) if each.requires_grad]
+            found = torch.autograd.grad(self.critic_loss(batch)[0], free, materialize_grads=True)
+        return torch.cat([each.flatten() for each in found])
 
     def reward_and_discount(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The two terms of a TD target, `reward + discount * next_value`.
@@ -191,6 +254,18 @@ class DeepAgent(Agent, DeepAdaptors):
         if "discount" in batch:
             return reward, self.floats(batch["discount"], "discount").masked_fill(ended, 0)
         return reward, torch.full_like(reward, self.gamma).masked_fill_(ended, 0)
+
+    def legal_only(self, values: Tensor, obs: Any) -> Tensor:
+        """Make illegal actions the worst, if the agent obeys an action mask.
+
+        Args:
+            values: Q-values or logits `[..., actions]`.
+            obs: The observations that they belong to.
+
+        Returns:
+            The values, with -1e9 for each illegal action.
+        """
+        return legal_only(values, obs) if self.masks_actions else values
 
     def floats(self, values: Tensor, name: str) -> Tensor:
         """A field with one number a row, as `[rows]` in the networks' dtype."""
@@ -211,13 +286,44 @@ class DeepAgent(Agent, DeepAdaptors):
             )
         with seeded(int(self.rng.integers(2**63)), self.device):
             module = network(space, outputs).to(self.device)
-            _check_network(module, space, outputs, self.device)
+            check_network(module, space, outputs, self.device)
+        if self._reset_every:
+            refuse_unresettable("network", module)
         return module
 
-    def build_twin_critics(self, network: Network) -> nn.Module:
-        """Two critics as one module from `(obs, action)` to `[2, batch, 1]`."""
+    def build_twin_critics(self, network: Network, count: int = 2) -> nn.Module:
+        """Build critics of an observation and an action.
+
+        Args:
+            network: A class or function of `(space, outputs)`.
+            count: How many.
+
+        Returns:
+            An `nn.ModuleList` that maps `(obs, action)` to values `[count, batch, 1]`.
+        """
         space = spaces.Tuple((self.observation_space, spaces.Box(-1, 1, (self.actions.size,))))
-        return twins(self.build(network, 1, space), self.build(network, 1, space))
+        return Ensemble(
+            self.build(network, 1, space) for _ in range(whole_number("critics", count))
+        )
+
+    def build_optimiser(self, parameters: Iterable[Tensor], lr: float, every: int = 1) -> Any:
+        """Build the optimiser that the agent's options ask for.
+
+        Args:
+            parameters: What it trains.
+            lr: Its learning rate.
+            every: The number of updates for each of its steps, which shortens `lr_half_life`.
+
+        Returns:
+            A `torch.optim.Optimizer`.
+        """
+        options: Any = self._optimiser_options | {
+            "owner": self,
+            "max_grad_norm": self._max_grad_norm,
+        }
+        if (half_life := positive_or_none("lr_half_life", options["lr_half_life"])) is not None:
+            options["lr_half_life"] = half_life / every
+        return make_optimiser(parameters=parameters, lr=lr, **options)
 
     def as_tensors(self, obs: Any, *, add_axis: bool = False) -> Any:
         return inputs.as_tensors(self.observation_space, obs, self.device, add_axis)
@@ -237,16 +343,3 @@ class DeepAgent(Agent, DeepAdaptors):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.steps, self.updates = state["steps"], state["updates"]
-
-
-def _check_network(module: nn.Module, space: gym.Space, outputs: int, device: torch.device) -> None:
-    """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
-    two = batch_space(safe_to_sample(copy.deepcopy(space)), 2)
-    two.seed(0)
-    with speed.no_grad(), Modes(nn.ModuleList([module])).measuring():
-        shape = tuple(module(inputs.as_tensors(space, two.sample(), device)).shape)
-    if shape != (2, outputs):
-        raise ValueError(
-            f"{type(module).__name__} must return [batch, outputs]: "
-            f"expected shape {(2, outputs)} for a batch of 2, not {shape}"
-        )

@@ -11,10 +11,12 @@ from rbtorch._checks import flag, number_in, positive_or_none, whole_number
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import DiscreteActions, MultiDiscreteActions
+from rbtorch.agents.parts.masks import legal_index
 from rbtorch.agents.parts.members import by_member, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network
-from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.optimiser import OptimiserChoice
 from rbtorch.agents.parts.placement import sent_to
+from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
 
@@ -79,9 +81,23 @@ class DQN(DeepAgent):
         epsilon_end: float = 0.05,
         epsilon_steps: int = 10_000,
         torch_compile: bool = False,
+        optimiser: OptimiserChoice = "adamw",
+        weight_decay: float | None = None,
+        reset_every: int | None = None,
     ) -> None:
         super().__init__(
-            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
+            observation_space,
+            action_space,
+            seed,
+            device,
+            torch_compile,
+            gamma,
+            average_reward,
+            optimiser=optimiser,
+            weight_decay=weight_decay,
+            lr_half_life=lr_half_life,
+            reset_every=reset_every,
+            max_grad_norm=max_grad_norm,
         )
         is_multiple = isinstance(action_space, gym.spaces.MultiDiscrete)
         codec = MultiDiscreteActions if is_multiple else DiscreteActions
@@ -99,13 +115,7 @@ class DQN(DeepAgent):
         columns = self.actions.size + (1 if dueling else 0)
         self.critic = self.build(network, columns * self.outputs_per_action)
         self.target_critic = Target(self.critic)
-        self.critic_optimiser = Optimiser(
-            self.critic.parameters(),
-            lr,
-            owner=self,
-            lr_half_life=lr_half_life,
-            max_grad_norm=max_grad_norm,
-        )
+        self.critic_optimiser = self.build_optimiser(self.critic.parameters(), lr)
 
     @property
     def epsilon(self) -> float:
@@ -114,20 +124,25 @@ class DQN(DeepAgent):
 
     def q_values(self, obs: Any, *, target: bool = False) -> Tensor:
         """`[batch, actions]`, from the online network or the target."""
-        outputs = self.target_critic(obs) if target else self.critic(obs)
-        return dueling_q(outputs) if self.dueling else outputs
+        outputs = speed.call(self.target_critic if target else self.critic, obs)
+        return self.legal_only(dueling_q(outputs) if self.dueling else outputs, obs)
 
     def _draw_exploration(self, obs: Any) -> Tensor | None:
-        """0 for each environment that acts greedily, and 1 + a random index for the others."""
-        noise, epsilon = np.zeros(self.count(obs), np.int64), self.epsilon
-        for env in range(len(noise)):
-            if self.rng.random() < epsilon:
-                noise[env] = 1 + self.rng.integers(self.actions.size)
-        return sent_to(self.device, noise) if noise.any() else None
+        """0 for each environment that acts greedily, and a random number for the others."""
+        draws, epsilon = self.rng.random(self.count(obs)), self.epsilon
+        if len(draws) == 1 and draws[0] >= epsilon:
+            return None
+        explores = draws < epsilon
+        choices = 2**31 if self.masks_actions else self.actions.size
+        noise = np.zeros(len(explores), np.int64)
+        noise[explores] = 1 + self.rng.integers(choices, size=np.count_nonzero(explores))
+        return sent_to(self.device, noise)
 
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         best = self.q_values(obs).argmax(1)
-        return best if noise is None else torch.where(noise > 0, noise - 1, best)
+        if noise is None:
+            return best
+        return (legal_index(noise, obs) if self.masks_actions else noise - 1).where(noise > 0, best)
 
     def next_value(self, next_obs: Any) -> Tensor:
         """The value `[batch]` that the target bootstraps from. No gradient flows through it."""
@@ -146,7 +161,7 @@ class DQN(DeepAgent):
 
     def learn(self, batch: Batch, drawn: None) -> dict[str, Tensor]:
         loss, td_error = self.critic_loss(batch)
-        self.critic_optimiser.minimise(loss)
+        self.minimise(self.critic_optimiser, loss)
         metrics = {"td_error": td_error, "critic_loss": loss.detach()}
         if self.average_reward:
             surplus = (batch.weights * by_member(td_error, batch.weights)).mean(-1)
@@ -157,4 +172,4 @@ class DQN(DeepAgent):
     def _finish_update(self) -> dict[str, float]:
         if self.updates % self.target_every == 0:
             self.target_critic.follow(self.tau)
-        return {"epsilon": self.epsilon}
+        return super()._finish_update() | {"epsilon": self.epsilon}

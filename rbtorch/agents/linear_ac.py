@@ -182,6 +182,11 @@ class LinearActorCritic(Agent):
         self.adopt(parameters, reward_bound, updates=1, rewards=rows.reward)
         return {"td_error": delta, "eta": parameters.eta}
 
+    def reset_parameters(self) -> None:
+        """Set η, w and θ to 0, where they start."""
+        for each in (self.eta, self.w, self.theta):
+            each.zero_()
+
     def td_error(self, batch: Batch) -> Tensor:
         return td_errors(self.eta, self.w, self._rows(batch))
 

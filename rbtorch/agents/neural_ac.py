@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
 
 from rbtorch._checks import number_in, positive_or_none
-from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts.action_codecs import BoxActions, DiscreteActions
+from rbtorch.agents.parts.masks import legal_actions
 from rbtorch.agents.parts.networks import MLP, Network, with_options
-from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.optimiser import OptimiserChoice
 from rbtorch.agents.parts.placement import sent_to
+from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-5.0, 1.0)
@@ -74,7 +74,7 @@ class NeuralActorCritic(DeepAgent):
         gamma: float = 0.99,
         average_reward: bool = False,
         reward_rate_lr: float = 0.01,
-        optimiser: str = "adam",
+        optimiser: OptimiserChoice = "adam",
         actor_lr: float = 3e-4,
         critic_lr: float = 1e-3,
         lr_half_life: float | None = None,
@@ -84,9 +84,22 @@ class NeuralActorCritic(DeepAgent):
         entropy_bonus: float = 0.01,
         tau: float = 1.0,
         torch_compile: bool = False,
+        weight_decay: float | None = None,
+        reset_every: int | None = None,
     ) -> None:
         super().__init__(
-            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
+            observation_space,
+            action_space,
+            seed,
+            device,
+            torch_compile,
+            gamma,
+            average_reward,
+            optimiser=optimiser,
+            weight_decay=weight_decay,
+            lr_half_life=lr_half_life,
+            reset_every=reset_every,
+            max_grad_norm=max_grad_norm,
         )
         if isinstance(action_space, spaces.Discrete):
             self.actions = DiscreteActions(action_space, "NeuralActorCritic")
@@ -107,38 +120,28 @@ class NeuralActorCritic(DeepAgent):
         self.actor = self.build(network, outputs)
         self.critic = self.build(with_options(network, critic_options), 1)
         self.target_critic = Target(self.critic) if self.tau < 1 else None
-        options: dict[str, Any] = {
-            "owner": self,
-            "method": optimiser,
-            "lr_half_life": lr_half_life,
-            "max_grad_norm": max_grad_norm,
-        }
-        self.actor_optimiser = Optimiser(self.actor.parameters(), actor_lr, **options)
-        self.critic_optimiser = Optimiser(self.critic.parameters(), critic_lr, **options)
+        self.actor_optimiser = self.build_optimiser(self.actor.parameters(), actor_lr)
+        self.critic_optimiser = self.build_optimiser(self.critic.parameters(), critic_lr)
 
     def _draw_exploration(self, obs: Any) -> Tensor:
-        shape = (self.count(obs), self.actions.size)
         if isinstance(self.actions, DiscreteActions):
-            return sent_to(self.device, self.rng.gumbel(size=shape))
-        return sent_to(self.device, self.rng.standard_normal(shape))
+            return sent_to(self.device, self.rng.gumbel(size=(self.count(obs), self.actions.size)))
+        return self._exploration_normal(obs)
 
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
-        outputs = self.actor(obs)
+        outputs = self.legal_only(self.actor(obs), obs)
         if isinstance(self.actions, DiscreteActions):
             # The largest logit plus Gumbel noise is a draw from the softmax.
             return (outputs if noise is None else outputs + noise).argmax(1)
         mean, log_std = _gaussian(outputs)
-        if noise is None:
-            return mean.tanh()
-        sample = as_array(mean) + np.exp(as_array(log_std)) * as_array(noise)
-        return sent_to(self.device, np.tanh(sample))
+        return (mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)).tanh()
 
     def log_prob(self, obs: Any, action: Tensor) -> tuple[Tensor, Tensor]:
         """log π(action|obs) for stored actions, and the entropy; both before the tanh for a Box.
 
         The tanh's own term has no parameter and cancels in an importance ratio.
         """
-        outputs = self.actor(obs)
+        outputs = self.legal_only(self.actor(obs), obs)
         if isinstance(self.actions, DiscreteActions):
             return softmax_log_prob(outputs, self.actions.from_env(action))
         taken = self.actions.from_env(action, self.float_dtype)
@@ -149,6 +152,8 @@ class NeuralActorCritic(DeepAgent):
             return {}
         taken = actions if isinstance(actions, Tensor) else sent_to(self.device, actions)
         with torch.no_grad(), self.modes.steady():
+            if warmup and self.masks_actions:
+                return {"log_prob": -legal_actions(self.as_tensors(obs)).sum(1).log()}
             if warmup:
                 return {"log_prob": self._uniform_log_prob(taken)}
             return {"log_prob": self.log_prob(self.as_tensors(obs), taken)[0]}
@@ -193,13 +198,13 @@ class NeuralActorCritic(DeepAgent):
         entropy = (batch.weights * entropies).sum() / batch.weights.sum()
         actor_loss = policy_gradient_loss(log_prob, td_error, weights)
 
-        self.critic_optimiser.minimise(critic_loss)
+        self.minimise(self.critic_optimiser, critic_loss)
         if self.target_critic is not None:
             self.target_critic.follow(self.tau)
-        self.actor_optimiser.minimise(actor_loss.sub(entropy, alpha=self.entropy_bonus))
+        self.minimise(self.actor_optimiser, actor_loss.sub(entropy, alpha=self.entropy_bonus))
         if self.actor_bound is not None:  # the projection Γ
             with torch.no_grad():
-                for parameter in self.actor_optimiser.parameters:
+                for parameter in self.actor.parameters():
                     parameter.clamp_(-self.actor_bound, self.actor_bound)
 
         metrics = {

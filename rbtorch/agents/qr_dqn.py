@@ -60,13 +60,13 @@ class QRDQN(DQN):
         return dueling_q(outputs) if self.dueling else outputs
 
     def q_values(self, obs: Any, *, target: bool = False) -> Tensor:
-        return self.quantile_values(obs, target=target).mean(2)
+        return self.legal_only(self.quantile_values(obs, target=target).mean(2), obs)
 
     def next_value(self, next_obs: Any) -> Tensor:
         """The quantiles `[batch, quantiles]` that the target bootstraps from."""
         quantiles = self.quantile_values(next_obs, target=True)
         q = self.q_values(next_obs) if self.double_q else quantiles.mean(2)
-        return of_action(quantiles, q.argmax(1, keepdim=True))
+        return of_action(quantiles, self.legal_only(q, next_obs).argmax(1, keepdim=True))
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
         with speed.no_grad(), self.modes.steady():

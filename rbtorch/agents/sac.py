@@ -5,19 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in
-from rbtorch._trees import as_array
 from rbtorch.agents.deep_base import DeepAgent
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import for_each_row, mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network, with_options
-from rbtorch.agents.parts.optimiser import Optimiser, Target
-from rbtorch.agents.parts.placement import sent_to
+from rbtorch.agents.parts.optimiser import OptimiserChoice, include_without_decay
+from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
 LOG_STD_RANGE = (-20.0, 2.0)
@@ -26,19 +24,20 @@ LOG_STD_RANGE = (-20.0, 2.0)
 def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The action tanh(mean + std * noise), and its log density."""
     action = torch.addcmul(mean, log_std.exp(), noise).tanh()
-    slope = 1 + 1e-6 - action * action  # of the tanh, kept above 0
+    slope = torch.addcmul(action.new_full((), 1 + 1e-6), action, action, value=-1)  # kept above 0
     surprise = torch.addcmul(log_std + slope.log(), noise, noise, value=0.5).sum(1)
-    return action, -0.5 * math.log(2 * math.pi) * mean.shape[1] - surprise
+    return action, torch.rsub(surprise, -0.5 * math.log(2 * math.pi) * mean.shape[1])
 
 
 def soft_value(twin_q: Tensor, log_prob: Tensor, temperature: Tensor) -> Tensor:
-    """The lower of two critics `[2, batch]`, plus the entropy bonus."""
+    """The lowest of the critics `[critics, batch]`, plus the entropy bonus."""
     temperature = for_each_row(temperature, log_prob)
-    return torch.addcmul(twin_q.min(0).values, temperature, log_prob, value=-1)
+    lowest = twin_q.min(0).values if twin_q.requires_grad else twin_q.amin(0)  # each is quicker
+    return torch.addcmul(lowest, temperature, log_prob, value=-1)
 
 
 def twin_critic_loss(twin_q: Tensor, target: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The weighted mean of δ² over both critics `[2, batch]`, and each row's mean δ."""
+    """The weighted mean of δ² over all critics `[critics, batch]`, and each row's mean δ."""
     errors = target - twin_q
     return mean_square(errors, weights), errors.detach().mean(0)
 
@@ -78,9 +77,23 @@ class SAC(DeepAgent):
         learn_temperature: bool = True,
         target_entropy: float | None = None,
         torch_compile: bool = False,
+        optimiser: OptimiserChoice = "adamw",
+        weight_decay: float | None = None,
+        reset_every: int | None = None,
+        critics: int = 2,
     ) -> None:
         super().__init__(
-            observation_space, action_space, seed, device, torch_compile, gamma, average_reward
+            observation_space,
+            action_space,
+            seed,
+            device,
+            torch_compile,
+            gamma,
+            average_reward,
+            optimiser=optimiser,
+            weight_decay=weight_decay,
+            lr_half_life=lr_half_life,
+            reset_every=reset_every,
         )
         self.actions = BoxActions(action_space, type(self).__name__, self.device)
         self.reward_rate_lr = number_in("reward_rate_lr", reward_rate_lr, 0, 1)
@@ -91,38 +104,38 @@ class SAC(DeepAgent):
         self.target_entropy = number_in("target_entropy", target_entropy, -math.inf, math.inf)
 
         self.actor = self.build(network, 2 * self.actions.size)
-        self.critic = self.build_twin_critics(with_options(network, critic_options))
+        self.critic = self.build_twin_critics(with_options(network, critic_options), critics)
         self.target_critic = None if tau is None else Target(self.critic)
+        self._first_log_temperature = math.log(temperature)
         self.log_temperature = nn.Parameter(
-            torch.tensor(math.log(temperature), device=self.device),
+            torch.tensor(self._first_log_temperature, device=self.device),
             requires_grad=flag("learn_temperature", learn_temperature),
         )
-        self.critic_optimiser = Optimiser(
-            self.critic.parameters(), lr, owner=self, lr_half_life=lr_half_life
-        )
-        # Adam treats each number alone, so the temperature can share the actor's step.
-        self.actor_optimiser = Optimiser(
-            [*self.actor.parameters(), self.log_temperature],
-            lr,
-            owner=self,
-            lr_half_life=lr_half_life,
-        )
+        self.critic_optimiser = self.build_optimiser(self.critic.parameters(), lr)
+        self.actor_optimiser = self.build_optimiser(self.actor.parameters(), lr)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The temperature shares the actor's step, whichever optimiser is assigned.
+        if name == "actor_optimiser" and self.log_temperature.requires_grad:
+            include_without_decay(value, self.log_temperature)
+        super().__setattr__(name, value)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        nn.init.constant_(self.log_temperature, self._first_log_temperature)
 
     def policy(self, obs: Any) -> tuple[Tensor, Tensor]:
         """The mean and log standard deviation of the Gaussian, before the tanh."""
-        mean, log_std = self.actor(obs).chunk(2, 1)
+        mean, log_std = speed.call(self.actor, obs).chunk(2, 1)
         # hardtanh is a clamp whose gradient takes one call rather than five.
         return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
 
     def _draw_exploration(self, obs: Any) -> Tensor:
-        return sent_to(self.device, self.rng.standard_normal((self.count(obs), self.actions.size)))
+        return self._exploration_normal(obs)
 
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         mean, log_std = self.policy(obs)
-        if noise is None:
-            return mean.tanh()
-        sample = as_array(mean) + np.exp(as_array(log_std)) * as_array(noise)
-        return sent_to(self.device, np.tanh(sample))
+        return (mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)).tanh()
 
     def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
         """The soft value `[batch]` that the target bootstraps from."""
@@ -130,7 +143,9 @@ class SAC(DeepAgent):
         with speed.no_grad(), self.modes.fixed_statistics():
             with self.modes.steady():
                 action, log_prob = squashed_gaussian(*self.policy(next_obs), noise)
-            twin_q = critic((next_obs, action)).squeeze(2)  # with any dropout, as in DroQ
+            twin_q = speed.call(critic, (next_obs, action)).squeeze(
+                2
+            )  # with any dropout, as in DroQ
             return soft_value(twin_q, log_prob, self.log_temperature.exp())
 
     def critic_loss(
@@ -142,7 +157,7 @@ class SAC(DeepAgent):
         reward, discount = self.reward_and_discount(batch)
         if twin_q is None:
             taken = self.actions.from_env(batch["action"], self.float_dtype)
-            twin_q = self.critic((batch["obs"], taken)).squeeze(2)
+            twin_q = speed.call(self.critic, (batch["obs"], taken)).squeeze(2)
         target = torch.addcmul(reward, discount, next_value)
         return twin_critic_loss(twin_q, target, self.weights_of(batch))
 
@@ -161,7 +176,7 @@ class SAC(DeepAgent):
         self, batch: Batch, next_value: Tensor, loss: Tensor, td_error: Tensor
     ) -> dict[str, Tensor]:
         """Move the critics down `loss`, and their targets and the reward rate after them."""
-        self.critic_optimiser.minimise(loss)
+        self.minimise(self.critic_optimiser, loss)
         if self.tau is not None:
             self.target_critic.follow(self.tau)
         metrics = {"td_error": td_error, "critic_loss": loss.detach()}
@@ -174,11 +189,12 @@ class SAC(DeepAgent):
         """Move the actor and the temperature, given the policy's draw for each row."""
         temperature, shares = self.log_temperature.detach().exp(), self._shares(batch)
         with self.modes.fixed_statistics():
-            twin_q = self.critic((batch["obs"], action)).squeeze(2)
+            twin_q = speed.call(self.critic, (batch["obs"], action)).squeeze(2)
         actor_loss = weighted_sum(-shares, soft_value(twin_q, log_prob, temperature))
         entropy = -weighted_sum(shares, log_prob.detach())
-        self.actor_optimiser.minimise(
-            actor_loss + temperature_loss(self.log_temperature, entropy, self.target_entropy)
+        self.minimise(
+            self.actor_optimiser,
+            actor_loss + temperature_loss(self.log_temperature, entropy, self.target_entropy),
         )
         return {"actor_loss": actor_loss.detach(), "entropy": entropy, "temperature": temperature}
 

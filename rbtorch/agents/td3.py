@@ -14,8 +14,8 @@ from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network, with_options
-from rbtorch.agents.parts.optimiser import Optimiser, Target
-from rbtorch.agents.parts.placement import sent_to
+from rbtorch.agents.parts.optimiser import OptimiserChoice
+from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
 
@@ -27,7 +27,7 @@ def smoothed_action(action: Tensor, noise: Tensor, noise_clip: float) -> Tensor:
 def clipped_double_q_loss(
     twin_q: Tensor, reward: Tensor, discount: Tensor, next_twin_q: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Both critics `[2, batch]` chase the lower target: the weighted mean δ², and each row's δ."""
+    """The critics `[critics, batch]` chase the lowest target: the weighted mean δ², and each δ."""
     errors = torch.addcmul(reward, discount, next_twin_q.amin(0)) - twin_q
     return mean_square(errors, weights), errors.detach().mean(0)
 
@@ -59,8 +59,23 @@ class TD3(DeepAgent):
         target_noise: float = 0.2,
         target_noise_clip: float = 0.5,
         torch_compile: bool = False,
+        optimiser: OptimiserChoice = "adamw",
+        weight_decay: float | None = None,
+        reset_every: int | None = None,
+        critics: int = 2,
     ) -> None:
-        super().__init__(observation_space, action_space, seed, device, torch_compile, gamma)
+        super().__init__(
+            observation_space,
+            action_space,
+            seed,
+            device,
+            torch_compile,
+            gamma,
+            optimiser=optimiser,
+            weight_decay=weight_decay,
+            lr_half_life=lr_half_life,
+            reset_every=reset_every,
+        )
         self.actions = BoxActions(action_space, "TD3", self.device)
         self.tau = number_in("tau", tau, 0, 1, open_low=True)
         self.policy_delay = whole_number("policy_delay", policy_delay)
@@ -69,21 +84,14 @@ class TD3(DeepAgent):
         self.target_noise_clip = number_in("target_noise_clip", target_noise_clip, 0, math.inf)
 
         self.actor = self.build(network, self.actions.size)
-        self.critic = self.build_twin_critics(with_options(network, critic_options))
+        self.critic = self.build_twin_critics(with_options(network, critic_options), critics)
         self.target_actor = Target(self.actor)
         self.target_critic = Target(self.critic)
-        self.critic_optimiser = Optimiser(
-            self.critic.parameters(), lr, owner=self, lr_half_life=lr_half_life
-        )
-        # The half-life counts updates, and the actor steps in only some of them.
-        actor_half_life = None if lr_half_life is None else lr_half_life / self.policy_delay
-        self.actor_optimiser = Optimiser(
-            self.actor.parameters(), lr, owner=self, lr_half_life=actor_half_life
-        )
+        self.critic_optimiser = self.build_optimiser(self.critic.parameters(), lr)
+        self.actor_optimiser = self.build_optimiser(self.actor.parameters(), lr, self.policy_delay)
 
     def _draw_exploration(self, obs: Any) -> Tensor:
-        shape = (self.count(obs), self.actions.size)
-        return sent_to(self.device, self.rng.normal(0, self.exploration_noise, shape))
+        return self.exploration_noise * self._exploration_normal(obs)
 
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         action = self.actor(obs).tanh()
@@ -110,7 +118,7 @@ class TD3(DeepAgent):
         obs, weights = batch["obs"], self.weights_of(batch)
         noise, actors_turn = drawn
         critic_loss, td_error = self.critic_loss(batch, noise)
-        self.critic_optimiser.minimise(critic_loss)
+        self.minimise(self.critic_optimiser, critic_loss)
         metrics = {"td_error": td_error, "critic_loss": critic_loss.detach()}
 
         if actors_turn:
@@ -118,7 +126,7 @@ class TD3(DeepAgent):
             with self.modes.fixed_statistics():
                 first_q = self.critic((obs, action))[0, :, 0]
             actor_loss = -weighted_sum(weights / weights.sum(-1, keepdim=True), first_q)
-            self.actor_optimiser.minimise(actor_loss)
+            self.minimise(self.actor_optimiser, actor_loss)
             self.target_actor.follow(self.tau)
             self.target_critic.follow(self.tau)
             metrics["actor_loss"] = actor_loss.detach()

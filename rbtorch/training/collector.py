@@ -81,7 +81,10 @@ class Collector:
         return envs.count - int(resetting.sum()) if skips else envs.count
 
     def _checked(self, actions: Any) -> Any:
-        return map_parts(partial(_as_actions, self.envs.count), self.envs.spaces[1], actions)
+        space, count = self.envs.spaces.action_space, self.envs.count
+        if space.shape is None:
+            return map_parts(partial(_as_actions, count), space, actions)
+        return _as_actions(count, "", space, actions)
 
     def get_state(self) -> dict[str, Any]:
         return {

@@ -123,6 +123,11 @@ class Run:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         if self.config.env.normalize == "observations" and not self.trainer.normaliser.observations:
             log.warning("env.normalize has no effect: it leaves images, choices and flags alone.")
+        if not self.config.env.action_mask and self.trainer.collector.envs.offers_mask():
+            log.warning(
+                f"{self.config.env.id} gives an action_mask, but the run ignores it: "
+                "set env.action_mask=true to keep the agent to legal actions."
+            )
         self.wandb = WandbSink(self.config, self.folder.path, self.wandb_id)
         self.wandb_id = self.wandb.run_id
         # Jobs of a sweep share one terminal, where their bars would overwrite each other.

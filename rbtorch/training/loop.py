@@ -23,7 +23,7 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
             observations = {}
             for run in acting:
                 with run.turn:
-                    run.agent.collected_steps = run.step
+                    vars(run.agent)["collected_steps"] = run.step
                     observations[run] = run.normaliser.observe(run.collector.obs)
             warm = {run.agent: obs for run, obs in observations.items() if not run.acts_at_random}
             shared = pack.select_actions(warm) if pack else {}

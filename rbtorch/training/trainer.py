@@ -81,11 +81,9 @@ class Trainer:
         end = self.step + max(100, 16 * self.config.env.num_envs)
         return end if self.why_not_compiled else min(end, self._first_compiled_step)
 
-    def store(self, **transitions: Any) -> None:
-        """Add one step of each environment to the buffer."""
+    def _store_and_count(self, **transitions: Any) -> None:
         self.buffer.add(**transitions)
-        if self.normaliser.rewards is not None:
-            self.normaliser.rewards.add_step(transitions)
+        self.normaliser.rewards.add_step(transitions)  # type: ignore[union-attr]
 
     def sample(self) -> Batch:
         if (
@@ -163,6 +161,8 @@ class Trainer:
 
     def _use_buffer(self, buffer: TorchReplayBuffer) -> None:
         self.buffer, buffer.hindsight = buffer, self._hindsight
+        #: Adds one step of each environment to the buffer.
+        self.store: Any = buffer.add if self.normaliser.rewards is None else self._store_and_count
         self._source: TorchReplayBuffer | Mixture = buffer
         if offline := self._offline:
             offline.buffer.hindsight, share = self._hindsight, self.config.offline.share

@@ -90,13 +90,14 @@ def test_a_change_of_memory_format_keeps_adams_moments_in_place():
 def test_an_agent_acts_on_the_device_that_it_was_moved_to():
     agent = AGENTS["sac"]().to("meta")
     assert agent.as_tensors(np.zeros((1, 3))).is_meta and agent.normal_noise(1).is_meta
-    assert all(each.is_meta for each in agent.get_state()["optimisers"]["actor_optimiser"]["means"])
+    moments = agent.get_state()["optimisers"]["actor_optimiser"]["state"].values()
+    assert {each["exp_avg"].is_meta for each in moments} == {True}
 
 
 def test_a_layer_frozen_in_mid_training_stays_as_it_is():
     agent = AGENTS["dqn"]()
     train(agent)
-    first, last = agent.critic.layers.weights
+    first, last = (layer.weight for layer in agent.critic.layers[::2])
     before = first.requires_grad_(False).clone(), last.clone()
     train(agent)
     assert torch.equal(first, before[0]) and not torch.equal(last, before[1])
@@ -111,19 +112,19 @@ def test_a_functional_call_uses_the_weights_that_it_is_given(dtype):
 
 def test_pruned_and_parametrised_weights_are_the_ones_that_compute():
     network, x = MLP(VECTOR, 3, hidden=[3]), torch.eye(3)
-    weights, (b, c) = network.layers.weights, network.layers.biases
+    first, _, last = network.layers
     for change in (
-        lambda: prune.l1_unstructured(weights, "0", 0.5),
-        lambda: prune.remove(weights, "0"),
-        lambda: parametrize.register_parametrization(weights, "0", nn.Tanh()),
+        lambda: prune.l1_unstructured(first, "weight", 0.5),
+        lambda: prune.remove(first, "weight"),
+        lambda: parametrize.register_parametrization(first, "weight", nn.Tanh()),
     ):
         change()
-        assert_close(network(x), (x @ weights[0] + b).relu() @ weights[1] + c)
+        assert_close(network(x), (first.weight.T + first.bias).relu() @ last.weight.T + last.bias)
 
 
 def test_hooks_see_every_layer():
     network, seen = SMALL(VECTOR, 2), []
-    called = [network.encoder.parts[0], network.encoder, network.layers, network]
+    called = [network.encoder.parts[0], network.encoder, *network.layers, network.layers, network]
     with nn.modules.module.register_module_forward_hook(lambda module, *_: seen.append(module)):
         network(torch.eye(3))
     for module in called:
@@ -136,10 +137,10 @@ def test_hooks_see_every_layer():
 def test_the_learning_rate_goes_on_falling_after_2_to_the_24_updates(optimiser):
     agent = AGENTS["gaussian ac"](optimiser=optimiser, lr_half_life=2**22)
     state = agent.get_state()
-    state["optimisers"]["critic_optimiser"]["steps"] = torch.tensor(2.0**24)  # as old files have it
+    state["optimisers"]["critic_optimiser"]["param_groups"][0]["steps"].fill_(2**24)
     agent.set_state(state)
     train(agent, 3)
-    assert agent.get_state()["optimisers"]["critic_optimiser"]["steps"].item() == 2**24 + 3
+    assert agent.critic_optimiser.param_groups[0]["steps"].item() == 2**24 + 3
 
 
 class WithoutFloat64(TorchFunctionMode):

@@ -73,8 +73,8 @@ def test_qr_dqn_learns_the_quantiles_of_a_reward():
 def test_qr_dqn_bootstraps_from_the_target_quantiles_of_the_best_mean(double, wanted):
     linear = partial(MLP, hidden=[])
     agent = QRDQN(VECTOR, spaces.Discrete(2), network=linear, quantiles=2, double=double)
-    agent.critic.layers.biases[0].data = tensor([4.0, 4.0, 0.0, 5.0])
-    agent.target_critic.network.layers.biases[0].data = tensor([0.0, 2.0, 1.0, 3.0])
+    agent.critic.layers[0].bias.data = tensor([4.0, 4.0, 0.0, 5.0])
+    agent.target_critic.network.layers[0].bias.data = tensor([0.0, 2.0, 1.0, 3.0])
     assert agent.next_value(torch.zeros(1, 3)).tolist() == [wanted]
 
 

@@ -340,7 +340,7 @@ def test_the_target_critics_of_droq_drop_out_while_it_learns():
         assert len(set(agent.next_value(obs, noise).tolist())) > 1
     norms = [each for each in agent.modules() if isinstance(each, nn.LayerNorm)]
     assert [each.normalized_shape for each in norms] == 4 * [(9,), (7,)]
-    assert [each.shape for each in agent.actor.layers.weights] == [(3, 16), (16, 4)]
+    assert [each.weight.shape for each in agent.actor.layers[::2]] == [(16, 3), (4, 16)]
 
 
 def test_a_noisy_layer_explores_while_acting_but_is_measured_without_noise():

@@ -2,15 +2,19 @@
 
 from typing import Any
 
+from torch.optim import Optimizer
+
 from rbtorch.agents.deep_base import DeepAgent
+from rbtorch.agents.packed.stacked_parts import can_stack
 from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.networks import dense_parts
-from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.target import Target, followed_by
 
 #: The settings in which members may differ, since only a member's own calls read them.
 OWN_SETTINGS = frozenset(
     {"lr", "lr_half_life", "max_grad_norm", "temperature", "target_every", "policy_delay"}
     | {"epsilon_start", "epsilon_end", "epsilon_steps", "exploration_noise", "target_noise"}
+    | {"weight_decay", "reset_every"}
 )
 
 
@@ -25,15 +29,15 @@ def why_not_packed(agent: Any) -> str | None:
         return "torch_compile is on"
     if any(speed.is_hooked(module) for module in agent.modules()):
         return "a network has hooks"
-    optimisers = agent._optimisers()
+    optimisers = agent._attributes_of(Optimizer)
     for key, optimiser in optimisers.items():
-        if not isinstance(optimiser, Optimiser) or optimiser.method == "sgd":
-            return f"the {key} is not the built-in Adam"
-    trained = [list(map(id, each.parameters)) for each in optimisers.values()]
+        if not isinstance(optimiser, Optimiser) or "step" in vars(optimiser):
+            return f"the {key} is not built in, or has a scheduler"
+    trained = [list(map(id, each.param_groups[0]["params"])) for each in optimisers.values()]
     for key, module in agent.named_children():
-        if dense_parts(module.network if isinstance(module, Target) else module) is None:
-            return f"the {key} is not an MLP, or has dropout or normalisation"
-        own = module.followed if isinstance(module, Target) else list(module.parameters())
+        if not can_stack(module.network if isinstance(module, Target) else module):
+            return f"the {key} is not an MLP, or has dropout or batch normalisation"
+        own = followed_by(module) if isinstance(module, Target) else list(module.parameters())
         is_trained = any(each[: len(own)] == list(map(id, own)) for each in trained)
         if not is_trained or not all(each.requires_grad for each in own):
             return f"the {key} is frozen, or has no optimiser of its own"

@@ -19,8 +19,8 @@ from rbtorch.agents.packed.stacked_parts import (
 from rbtorch.agents.parts import speed
 from rbtorch.agents.parts.inputs import join_tensors, per_row
 from rbtorch.agents.parts.modes import Modes
-from rbtorch.agents.parts.networks import dense_parts
-from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.optimiser import Optimiser, parameters_of
+from rbtorch.agents.parts.target import Target, followed_by
 from rbtorch.replay import Batch
 
 #: "td_error" is a tensor. The scalars are floats, which cost less to hand out.
@@ -51,46 +51,47 @@ class Stack:
         shared = {name: value for name, value in vars(agents[0]).items() if name not in lacking}
         vars(self._joint).update(shared | self._stack_parts(agents), _modes=Modes(nn.Module()))
         everyone = nn.ModuleList(agents)
-        rates = [agent.reward_rate for agent in agents]
-        self._slots = speed.Slots([*everyone.parameters(), *rates], everyone)
-        self._addresses = self._slots.addresses()
+        self._slots = speed.Slots([*everyone.parameters(), *everyone.buffers()], everyone)
+        self._optimisers = [o for each in agents for o in each._attributes_of(Optimiser).values()]
+        self._stacked_at = self._addresses()
 
     def _stack_parts(self, agents: Sequence[DeepAgent]) -> dict[str, Any]:
         first = agents[0]
         parts: dict[str, Any] = {}
-        # Both by the id of the first member's tensor.
-        stack_of: dict[int, Tensor] = {}
-        block_of: dict[int, Block] = {}
-        for name, own in vars(first).items():
-            if isinstance(own, Optimiser):
-                parts[name] = StackedOptimiser([vars(agent)[name] for agent in agents], self.turn)
-                stack_of.update(zip(map(id, own.parameters), parts[name].parameters, strict=True))
-                block_of[id(own.parameters[0])] = parts[name].weights
+        # Both by the first member's tensor.
+        stack_of: dict[Tensor, Tensor] = {}
+        block_of: dict[Tensor, Block] = {}
+        for name, own in first._attributes_of(Optimiser).items():
+            parts[name] = StackedOptimiser([vars(agent)[name] for agent in agents], self.turn)
+            stack_of.update(zip(parameters_of(own), parts[name].parameters, strict=True))
+            block_of[parameters_of(own)[0]] = parts[name].groups[0].weights
 
         def stack_the_rest(members: list[list[Tensor]]) -> Block:
-            rest = [i for i, each in enumerate(members[0]) if id(each) not in stack_of]
+            rest = [i for i, each in enumerate(members[0]) if each not in stack_of]
             block = Block([[tensors[i] for i in rest] for tensors in members])
-            stack_of.update(zip([id(members[0][i]) for i in rest], block.stacks, strict=True))
+            stack_of.update(zip([members[0][i] for i in rest], block.stacks, strict=True))
             return block
 
         for name, module in first.named_children():
-            dense = dense_parts(module.network if isinstance(module, Target) else module)
-            assert dense is not None
             if isinstance(module, Target):
                 mine = stack_the_rest([list(getattr(a, name).parameters()) for a in agents])
-                source = block_of[id(module.followed[0])]
-                parts[name] = StackedTarget(dense, stack_of, mine, source, self.turn)
+                source = block_of[followed_by(module)[0]]
+                parts[name] = StackedTarget(module.network, stack_of, mine, source, self.turn)
             else:
-                parts[name] = StackedNetwork(dense, stack_of)
+                parts[name] = StackedNetwork(module, stack_of)
         scalars = [
             dict(a.named_parameters(recurse=False), reward_rate=a.reward_rate) for a in agents
         ]
         self._scalars = stack_the_rest([list(each.values()) for each in scalars]).matrix
-        return parts | {name: stack_of[id(each)] for name, each in scalars[0].items()}
+        return parts | {name: stack_of[each] for name, each in scalars[0].items()}
 
     def is_current(self) -> bool:
         """False once a member's tensors have moved out, as with `.to()` or to another stack."""
-        return self._slots.addresses() == self._addresses
+        return self._addresses() == self._stacked_at
+
+    def _addresses(self) -> list[int]:
+        counts = [each.param_groups[0]["steps"] for each in self._optimisers]
+        return [each.data_ptr() for each in [*self._slots.tensors(), *counts]]
 
     def act(self, given: dict[int, tuple[Any, Tensor | None]]) -> list[Tensor]:
         """The actions for each member's observations and exploration noise."""

@@ -5,11 +5,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.networks import Dense
-from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.networks import ACTIVATIONS, MLP, Ensemble
+from rbtorch.agents.parts.optimiser import Optimiser, rate_of, step_group
+
+_LAYERS = (nn.Linear, nn.LayerNorm, *ACTIVATIONS.values())
+
+
+def can_stack(network: nn.Module) -> bool:
+    """Whether it is an `MLP` without dropout or batch normalisation, or an ensemble of such."""
+    return all(
+        type(each) is MLP and all(type(layer) in _LAYERS for layer in each.layers)
+        for each in (network if type(network) is Ensemble else [network])
+    )
 
 
 class Block:
@@ -33,8 +43,9 @@ class Block:
         ]
         for row, tensors in zip(self.matrix, members, strict=True):
             for each, start in zip(tensors, starts, strict=True):
-                # With a storage of its own, copying or saving it leaves the other members out.
-                own = torch.from_dlpack(row[start : start + each.numel()])
+                own = row[start : start + each.numel()]
+                if own.is_cpu:  # With a storage of its own, saving it leaves the others out.
+                    own = torch.from_dlpack(own)
                 each.data = own.as_strided(each.shape, each.stride()).copy_(each.detach())
 
 
@@ -46,47 +57,53 @@ class Turn:
     has_stepped: bool = False
 
 
-class StackedNetwork:
-    """Maps the members' rows, laid end to end, each through its own member's weights."""
+class StackedNetwork(nn.Module):
+    """Maps the members' rows, laid end to end, each through its own member's weights.
 
-    def __init__(self, dense: Dense, stack_of: dict[int, Tensor]) -> None:
-        self._encoder, self._activation = dense.encoder, dense.activation
+    `stack_of` gives the stack for each parameter of `network`, which is the first member's.
+    """
+
+    def __init__(self, network: Any, stack_of: dict[Tensor, Tensor]) -> None:
+        super().__init__()
+        self._is_ensemble = isinstance(network, Ensemble)
+        networks = list(network) if self._is_ensemble else [network]
+        self._encoder = networks[0].encoder
         self._towers = [
-            [(stack_of[id(weight)], stack_of[id(bias)]) for weight, bias in tower]
-            for tower in dense.towers
+            [(layer, *map(stack_of.get, layer.parameters())) for layer in each.layers]
+            for each in networks
         ]
+        self._members = len(next(iter(stack_of.values())))
 
-    def __call__(self, obs: Any) -> Tensor:
-        features = self._encoder.forward(obs)
-        outputs = [self._through(tower, features) for tower in self._towers]
-        return outputs[0] if len(outputs) == 1 else torch.stack(outputs)
-
-    def _through(self, tower: list[tuple[Tensor, Tensor]], features: Tensor) -> Tensor:
-        members, twins = tower[0][0].shape[0], tower[0][0].ndim == 4
-        x = features.reshape(members, -1, features.shape[1])
+    def forward(self, obs: Any) -> Tensor:
+        features = speed.call(self._encoder, obs)
+        x = features.reshape(self._members, -1, features.shape[1])
         rows = x.shape[1]
         if rows % 4:  # BLAS rounds otherwise where a member's result does not start at 16 bytes
             x = torch.constant_pad_nd(x, (0, 0, 0, -rows % 4))
-        if twins:
-            x = x.unsqueeze(1).expand(-1, 2, -1, -1).flatten(0, 1)
-        for depth, (weight, bias) in enumerate(tower):
-            if depth:
-                x = self._activation(x)
-            if twins:
-                weight, bias = weight.flatten(0, 1), bias.flatten(0, 1)
-            x = speed.stacked_affine(bias, x, weight)
-        if rows % 4:
-            x = x[:, :rows]
-        if twins:
-            return x.unflatten(0, (members, 2)).transpose(0, 1).flatten(1, 2)
-        return x.flatten(0, 1)
+        outputs = [_through(tower, x)[:, :rows].flatten(0, 1) for tower in self._towers]
+        return torch.stack(outputs) if self._is_ensemble else outputs[0]
+
+
+def _through(tower: list[Any], x: Tensor) -> Tensor:
+    for layer, *stacks in tower:
+        if not stacks:
+            x = layer.forward(x)
+            continue
+        weight, bias = stacks
+        if isinstance(layer, nn.LayerNorm):
+            x = nn.functional.layer_norm(x, layer.normalized_shape, eps=layer.eps) * weight + bias
+        elif weight.shape[1] <= 8 < x.shape[1]:  # BLAS is slow where the result's rows are short.
+            x = torch.baddbmm(bias.mT, weight, x.mT).mT
+        else:
+            x = torch.baddbmm(bias, x, weight.mT)
+    return x
 
 
 class StackedTarget(StackedNetwork):
     def __init__(
-        self, dense: Dense, stack_of: dict[int, Tensor], mine: Block, source: Block, turn: Turn
+        self, network: Any, stack_of: dict[Tensor, Tensor], mine: Block, source: Block, turn: Turn
     ) -> None:
-        super().__init__(dense, stack_of)
+        super().__init__(network, stack_of)
         self._mine, self._source, self._turn = mine.matrix, source.matrix, turn
 
     def follow(self, tau: float) -> None:
@@ -95,52 +112,73 @@ class StackedTarget(StackedNetwork):
 
 
 class StackedOptimiser:
-    """Each member's Adam, with that member's learning rate, count of steps and clipping."""
+    """Each member's Adam, with that member's settings and count of steps."""
 
     def __init__(self, optimisers: Sequence[Optimiser], turn: Turn) -> None:
         self._optimisers, self._turn = optimisers, turn
-        self.weights = Block([each.refit() for each in optimisers])
-        self.parameters = [each.detach().requires_grad_() for each in self.weights.stacks]
-        self._gradients = Block([[m.clone() for m in each.means] for each in optimisers])
-        means = Block([each.means for each in optimisers])
-        squares = Block([each.squares for each in optimisers])
-        self._matrices = [each.matrix for each in (self.weights, self._gradients, means, squares)]
-        [self._steps] = Block([[each.steps] for each in optimisers]).stacks
-        self._ones = means.matrix.new_ones(len(optimisers))
-        self._views: dict[tuple[int, int], list[list[Tensor]]] = {}
+        for each in optimisers:
+            each.refit()
+        self.groups = [
+            _StackedGroup(optimisers, index) for index in range(len(optimisers[0].param_groups))
+        ]
+        self.parameters = [each for group in self.groups for each in group.parameters]
 
     def minimise(self, losses: Tensor) -> None:
         """One step for each member whose turn it is, down the gradient of its own loss."""
-        found = speed.grad(losses, self.parameters, self._ones)
-        for stack, gradient in zip(self._gradients.stacks, found, strict=True):
+        stacks = [each for group in self.groups for each in group.gradients.stacks]
+        for stack, gradient in zip(stacks, speed.grad(losses, self.parameters), strict=True):
             stack.zero_() if gradient is None else stack.copy_(gradient)
-        self._clip()
+        self._clip([group.gradients.matrix for group in self.groups])
         self._turn.has_stepped = True
-        members, steps = self._turn.members, self._steps.tolist()
-        if len(members) == len(steps):
-            self._steps.add_(1)
-        else:
-            self._steps[members] += 1
-        # The kernel takes one learning rate, so neighbours that agree share a call.
-        settings = {m: (steps[m], self._optimisers[m].lr_after(steps[m])) for m in members}
-        for rows, (_, lr) in _runs(settings):
-            if (key := (rows.start, rows.stop)) not in self._views:
-                self._views[key] = [[each[rows]] for each in self._matrices]
-            weights, gradients, means, squares = self._views[key]
-            first = self._optimisers[rows.start]
-            speed.adam(weights, gradients, means, squares, first.steps, lr, first.beta1)
+        for group in self.groups:
+            group.step(self._turn.members)
 
-    def _clip(self) -> None:
+    def _clip(self, gradients: list[Tensor]) -> None:
         limits = [each.max_grad_norm for each in self._optimisers]
         if any(limits):
-            gradients = self._gradients.matrix
-            norms = torch.linalg.vector_norm(gradients, dim=1).tolist()
+            whole = torch.cat(gradients, 1) if len(gradients) > 1 else gradients[0]
+            norms = torch.linalg.vector_norm(whole, dim=1).tolist()
             scales = [
                 limit / norm if limit and norm > limit else 1.0
                 for limit, norm in zip(limits, norms, strict=True)
             ]
-            if min(scales) < 1:
-                gradients.mul_(gradients.new_tensor(scales).unsqueeze(1))
+            for each in gradients if min(scales) < 1 else ():
+                each.mul_(each.new_tensor(scales).unsqueeze(1))
+
+
+class _StackedGroup:
+    """One parameter group of each member's optimiser."""
+
+    def __init__(self, optimisers: Sequence[Optimiser], index: int) -> None:
+        self._method = optimisers[0].method
+        self._groups = [each.param_groups[index] for each in optimisers]
+        own = [group["params"] for group in self._groups]
+        for parameter in (each for member in own for each in member):
+            parameter.grad = torch.zeros_like(parameter)
+        self.weights, self.gradients = Block(own), Block([[p.grad for p in each] for each in own])
+        self.parameters = [each.detach().requires_grad_() for each in self.weights.stacks]
+        states = [[o.state[p] for p in each] for o, each in zip(optimisers, own, strict=True)]
+        exp_avg, exp_avg_sq, steps = (
+            Block([[state[name] for state in each] for each in states])
+            for name in ("exp_avg", "exp_avg_sq", "step")
+        )
+        self._matrices = [b.matrix for b in (self.weights, self.gradients, exp_avg, exp_avg_sq)]
+        self._steps = steps.matrix
+
+    def step(self, members: list[int]) -> None:
+        steps = self._steps[:, 0].tolist()
+        groups = {member: self._groups[member] for member in members}
+        # The kernel takes one set of settings, so neighbours that agree share a call.
+        settings = {m: (steps[m], rate_of(g), g["weight_decay"]) for m, g in groups.items()}
+        for rows, (step, lr, _) in _runs(settings):
+            tensors = [[each[rows]] for each in self._matrices]
+            count = self._steps.new_full((), step)
+            step_group(self._method, groups[rows.start], lr, *tensors, [count])
+        for rows, _ in _runs(dict.fromkeys(members)):
+            self._steps[rows].add_(1)
+        for group in groups.values():
+            if group["lr_half_life"] is not None:
+                group["steps"].add_(1)
 
 
 def _bias_as_row(tensor: Tensor) -> Tensor:

@@ -118,10 +118,11 @@ class BoxActions(_Actions):
         return rng.uniform(-1, 1, (count, self.size))
 
     def tensor_to_env(self, units: Tensor) -> Tensor:
-        if can_look_at(units) and math.isnan(units.detach().sum()):
+        if can_look_at(units) and math.isnan(as_array(units).sum()):
             raise FloatingPointError("the policy's action is NaN: try a lower learning rate")
         centre, radius, low, high = self._limits.on(units.device)
-        return (centre + radius * units).to(low.dtype).reshape(-1, *low.shape).clamp(low, high)
+        actions = torch.addcmul(centre, radius, units).to(low.dtype)
+        return (actions if low.ndim == 1 else actions.reshape(-1, *low.shape)).clamp(low, high)
 
     def from_env(self, actions: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         if actions.numel() != actions.shape[0] * self.size:

@@ -1,7 +1,6 @@
 """A network for observations that hold images."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from gymnasium import Space, spaces
@@ -9,15 +8,23 @@ from torch import Tensor, nn
 
 from rbtorch._checks import whole_number
 from rbtorch.agents.parts.encoder import Encoder, is_bytes, is_image, leaves
-from rbtorch.agents.parts.networks import Layers
+from rbtorch.agents.parts.networks import EncodedLayers, dense_layers
 from rbtorch.agents.parts.placement import Placed
 
 
-class CNN(nn.Module):
+class CNN(EncodedLayers):
     """Convolutions on each image in the observation, then fully connected layers on everything.
 
     The defaults are those of Mnih et al. (2015). An image is a Box of shape [C, H, W] or
     [H, W, C] (the smaller end is taken for the channels), [frames, H, W, C], or [H, W] of bytes.
+
+    Args:
+        space: The space of the inputs.
+        outputs: The number of outputs.
+        channels: The output channels of each convolution.
+        kernels: The kernel size of each.
+        strides: The stride of each.
+        hidden: The width of each fully connected hidden layer.
     """
 
     def __init__(
@@ -30,18 +37,14 @@ class CNN(nn.Module):
         strides: Sequence[int] = (4, 2, 1),
         hidden: Sequence[int] = (512,),
     ) -> None:
-        super().__init__()
         if not any(is_image(leaf) for _, leaf in leaves(space)):
             raise ValueError(f"a CNN needs an image, and there is none in {space}")
         if not len(channels) == len(kernels) == len(strides):
             raise ValueError("channels, kernels and strides need one entry for each convolution")
-        self.encoder = Encoder(
+        encoder = Encoder(
             space, images=lambda image: _Convolutions(image, channels, kernels, strides)
         )
-        self.layers = Layers(self.encoder.size, hidden, outputs, "relu")
-
-    def forward(self, obs: Any) -> Tensor:
-        return self.layers(self.encoder(obs))
+        super().__init__(encoder, dense_layers(encoder.size, hidden, outputs))
 
 
 class _Convolutions(Placed):

@@ -34,11 +34,9 @@ class Encoder(nn.Module):
         self._paths = [path for path, _ in found]
 
     def forward(self, obs: Any) -> Tensor:
-        parts = speed.children(speed.children(self)["parts"]).values()
+        features, parts = [], speed.children(speed.children(self)["parts"]).values()
         if self._paths == [()]:
-            [part] = parts
-            return speed.call(part, obs)
-        features = []
+            return speed.call(*parts, obs)  # type: ignore[call-arg]
         for path, part in zip(self._paths, parts, strict=True):
             leaf = obs
             for key in path:

@@ -19,7 +19,7 @@ _COUNTED = (spaces.Discrete, spaces.MultiDiscrete)
 
 def as_tensors(space: Space, obs: Any, device: torch.device, add_axis: bool = False) -> Any:
     """Observations led by an environment axis, or with `add_axis` a single one, as tensors."""
-    if type(obs) is not np.ndarray:
+    if space.shape is None:
         if isinstance(space, spaces.Dict):
             return {key: as_tensors(space[key], obs[key], device, add_axis) for key in space}
         if isinstance(space, spaces.Tuple):
@@ -27,7 +27,7 @@ def as_tensors(space: Space, obs: Any, device: torch.device, add_axis: bool = Fa
             return tuple(as_tensors(part, value, device, add_axis) for part, value in parts)
     if not isinstance(obs, Tensor):
         obs = sent_to(device, observed(space, obs))
-    elif add_axis or (can_look_at(obs) and not (obs.is_floating_point() and _has_floats(space))):
+    elif add_axis or (not (obs.is_floating_point() and _has_floats(space)) and can_look_at(obs)):
         obs = sent_to(device, observed(space, as_array(obs)))
     if obs.shape[0 if add_axis else 1 :] != space.shape:
         raise ValueError(f"an observation of shape {tuple(obs.shape)} does not fit {space}")

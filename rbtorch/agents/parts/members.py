@@ -20,7 +20,7 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def mean_square(errors: Tensor, weights: Tensor) -> Tensor:
-    """The weighted mean over both critics' squared errors `[2, batch]`."""
+    """The weighted mean over all critics' squared errors `[critics, batch]`."""
     own = by_member(errors, weights)
     squares = weights * own * own
     return squares.mean() if weights.ndim == 1 else squares.mean((0, 2))

@@ -5,6 +5,9 @@ from contextlib import AbstractContextManager, nullcontext
 from torch import nn
 
 _NOTHING = nullcontext()
+#: Apart from dropout, these compute the same in either mode.
+_PLAIN = (nn.ModuleList, nn.Sequential, nn.Linear, nn.LayerNorm, nn.LSTM, nn.GRU)
+_PLAIN += (nn.ReLU, nn.Tanh, nn.SiLU)  # type: ignore[assignment]
 
 
 def keeps_statistics(layer: nn.Module) -> bool:
@@ -61,4 +64,4 @@ def _is_named(layer: nn.Module, word: str) -> bool:
 
 def _is_foreign(layer: nn.Module) -> bool:
     is_ours = type(layer).__module__.startswith("rbtorch.")
-    return not (is_ours or type(layer) in (nn.ModuleList, nn.ParameterList, nn.Sequential))
+    return not (is_ours or type(layer) in _PLAIN)

@@ -5,36 +5,68 @@ the space's own structure and dtypes, to `[batch, outputs]`. A critic of observa
 built on `Tuple((observation_space, Box(-1, 1)))`.
 """
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gymnasium import Space
+from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
 from rbtorch._checks import flag, number_in, whole_number
 from rbtorch.agents.parts import speed
-from rbtorch.agents.parts.encoder import Encoder, Flatten, OneHot
+from rbtorch.agents.parts.bounds import safe_to_sample
+from rbtorch.agents.parts.encoder import Encoder
+from rbtorch.agents.parts.inputs import as_tensors
+from rbtorch.agents.parts.migration import upgrade_weights
+from rbtorch.agents.parts.modes import Modes
 from rbtorch.agents.parts.renorm import BatchRenorm
 
 Network = Callable[[Space, int], nn.Module]
 
-_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "relu": torch.relu_,
-    "tanh": torch.tanh_,
-    "silu": nn.functional.silu,
-}
+ACTIVATIONS: dict[str, type[nn.Module]] = {"relu": nn.ReLU, "tanh": nn.Tanh, "silu": nn.SiLU}
 
 
-class MLP(speed.QuickCalls):
-    """An `Encoder`, then fully connected layers. With `hidden=()` it is linear.
+class EncodedLayers(nn.Module):
+    """An `Encoder`, and then an `nn.Sequential` of layers."""
 
-    `dropout` and then `layer_norm` come before each hidden layer's activation, as in DroQ.
-    `batch_norm` normalises the input of every layer, as in CrossQ, and turns into batch
-    renormalisation after `renorm_after` batches.
+    def __init__(self, encoder: Encoder, layers: nn.Sequential) -> None:
+        super().__init__()
+        self.encoder, self.layers = encoder, layers
+        self.register_load_state_dict_pre_hook(upgrade_weights)
+
+    def forward(self, obs: Any) -> Tensor:
+        """Compute the outputs.
+
+        Args:
+            obs: A batch from the network's space.
+
+        Returns:
+            `[batch, outputs]`.
+        """
+        own = speed.children(self)
+        return speed.call(own["layers"], speed.call(own["encoder"], obs))
+
+    def reset_parameters(self) -> None:
+        """Draw new weights for every layer."""
+        reset_modules(self.children())
+
+
+class MLP(EncodedLayers):
+    """An `Encoder`, then fully connected layers, which are in the `nn.Sequential` `layers`.
+
+    Args:
+        space: The space of the inputs.
+        outputs: The number of outputs.
+        hidden: The width of each hidden layer. With none, the network is linear.
+        activation: "relu", "tanh" or "silu".
+        layer_norm: Puts `nn.LayerNorm` before each activation.
+        dropout: The rate of dropout before that, as in DroQ.
+        batch_norm: Normalises the input of every layer, as in CrossQ.
+        renorm_after: The number of batches after which that becomes batch renormalisation.
     """
 
     def __init__(
@@ -49,31 +81,71 @@ class MLP(speed.QuickCalls):
         batch_norm: bool = False,
         renorm_after: int = 100_000,
     ) -> None:
-        super().__init__()
-        self.encoder = Encoder(space)
         if number_in("dropout", dropout, 0, 1) == 1:
             raise ValueError("dropout must be below 1, since 1 drops every unit")
         renorm_after = whole_number("renorm_after", renorm_after, minimum=0)
-        self.layers: Any
-        if not any([flag("layer_norm", layer_norm), flag("batch_norm", batch_norm), dropout]):
-            self.layers = Layers(self.encoder.size, hidden, outputs, activation)
-            return
-        self.layers = _Chain()
-        sizes = _sizes(self.encoder.size, hidden, outputs)
-        for depth, (fan_in, fan_out) in enumerate(pairwise(sizes)):
-            if depth and dropout:
-                self.layers.append(nn.Dropout(dropout))
-            if depth and layer_norm:
-                self.layers.append(nn.LayerNorm(fan_in))
-            if depth:
-                self.layers.append(_Activation(activation))
-            if batch_norm:
-                self.layers.append(BatchRenorm(fan_in, renorm_after))
-            self.layers.append(nn.Linear(fan_in, fan_out))
+        encoder = Encoder(space)
+        options = flag("layer_norm", layer_norm), dropout, flag("batch_norm", batch_norm)
+        layers = dense_layers(encoder.size, hidden, outputs, activation, *options, renorm_after)
+        super().__init__(encoder, layers)
 
-    def forward(self, obs: Any) -> Tensor:
-        own = speed.children(self)
-        return speed.call(own["layers"], speed.call(own["encoder"], obs))
+
+def dense_layers(
+    inputs: int,
+    hidden: Sequence[int],
+    outputs: int,
+    activation: str = "relu",
+    layer_norm: bool = False,
+    dropout: float = 0.0,
+    batch_norm: bool = False,
+    renorm_after: int = 0,
+) -> nn.Sequential:
+    if activation not in ACTIVATIONS:
+        raise ValueError(f"activation must be one of {list(ACTIVATIONS)}, not {activation!r}")
+    if not isinstance(hidden, Sequence):
+        raise ValueError(f"hidden must be a list of widths, such as [64, 64], not {hidden!r}")
+    sizes = [inputs, *(whole_number("a hidden width", each) for each in hidden), outputs]
+    layers = Layers()
+    for depth, (fan_in, fan_out) in enumerate(pairwise(sizes)):
+        if depth and dropout:
+            layers.append(nn.Dropout(dropout))
+        if depth and layer_norm:
+            layers.append(nn.LayerNorm(fan_in))
+        if depth:
+            layers.append(ACTIVATIONS[activation]())
+        if batch_norm:
+            layers.append(BatchRenorm(fan_in, renorm_after))
+        layers.append(linear := nn.Linear(fan_in, fan_out))
+        if not (dropout or layer_norm or batch_norm):
+            # The same draws in another order, so that a seed gives one network in every release.
+            linear.weight.data = linear.weight.data.view(fan_in, fan_out).T.contiguous()
+    return layers
+
+
+class Layers(nn.Sequential):
+    """An `nn.Sequential` with less overhead for each layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return speed.through(self, x)
+
+
+class Ensemble(nn.ModuleList):
+    """Several networks as one module that returns `[networks, batch, outputs]`."""
+
+    def __init__(self, networks: Iterable[nn.Module] | None = None) -> None:
+        super().__init__(networks)
+        self.register_load_state_dict_pre_hook(upgrade_weights)
+
+    def forward(self, inputs: Any) -> Tensor:
+        networks = speed.children(self).values()
+        if any(type(each) is not MLP or not speed.is_plain(each) for each in networks):
+            return torch.stack([network(inputs) for network in networks])
+        parts = [speed.children(each) for each in networks]
+        features = speed.call(parts[0]["encoder"], inputs)  # An MLP's encoder has no weights.
+        return torch.stack([speed.call(each["layers"], features) for each in parts])
+
+    def reset_parameters(self) -> None:
+        reset_modules(self)
 
 
 def with_options(network: Network, options: Mapping[str, Any] | None) -> Network:
@@ -85,107 +157,42 @@ def with_options(network: Network, options: Mapping[str, Any] | None) -> Network
     return partial(network, **options) if options else network
 
 
-def twins(first: nn.Module, second: nn.Module) -> nn.Module:
-    """Two networks as one module that returns `[2, batch, outputs]`."""
-    if type(first) is not MLP or type(second) is not MLP:
-        return _Pair([first, second])
-    # One batched product halves the calls, but for wide layers two plain ones are faster.
-    if type(first.layers) is Layers and first.layers.width <= speed.NARROW:
-        first.layers.stack_with(second.layers)
-        return first
-    return nn.Sequential(first.encoder, _Pair([first.layers, second.layers]))
+def check_network(module: nn.Module, space: Space, outputs: int, device: torch.device) -> None:
+    """Try the network once: a wrong shape would otherwise broadcast silently in a loss."""
+    two = batch_space(safe_to_sample(copy.deepcopy(space)), 2)
+    two.seed(0)
+    with speed.no_grad(), Modes(nn.ModuleList([module])).measuring():
+        result = module(as_tensors(space, two.sample(), device))
+    shape = tuple((result[0] if isinstance(result, tuple) else result).shape)
+    if shape != (2, outputs):
+        raise ValueError(
+            f"{type(module).__name__} must return [batch, outputs]: "
+            f"expected shape {(2, outputs)} for a batch of 2, not {shape}"
+        )
 
 
-class Dense(NamedTuple):
-    encoder: Encoder
-    activation: Callable[[Tensor], Tensor]
-    #: Each layer's weight and bias. Wide twins are two towers; narrow ones lead with an axis of 2.
-    towers: list[list[tuple[Tensor, Tensor]]]
+def reset_modules(modules: Iterable[nn.Module]) -> None:
+    """Call `reset_parameters` on each module, or on its parts if it has no such method."""
+    for module in modules:
+        # Attention layers keep theirs under a private name, and leave their children out.
+        whole, own = (getattr(module, name, None) for name in _RESETS)
+        if whole is None:
+            reset_modules(module.children())
+        if reset := whole or own:
+            reset()
 
 
-def dense_parts(network: Any) -> Dense | None:
-    """What an `MLP`, or twins of them, is made of. None for any other network."""
-    encoder: Any
-    towers: Any
-    if type(network) is MLP:
-        encoder, towers = network.encoder, [network.layers]
-    elif type(network) is nn.Sequential and list(map(type, network)) == [Encoder, _Pair]:
-        encoder, towers = network
-    else:
-        return None
-    plain = (MLP, Encoder, Flatten, OneHot, Layers, _Pair, nn.ModuleList, nn.ParameterList)
-    if any(type(each) not in plain for child in network.children() for each in child.modules()):
-        return None
-    layers = [list(zip(each.weights, each.biases, strict=True)) for each in towers]
-    return Dense(encoder, towers[0]._activation, layers)
+def refuse_unresettable(name: str, module: nn.Module) -> None:
+    if any(hasattr(module, each) for each in _RESETS):
+        return
+    for key, parameter in module.named_parameters(recurse=False):
+        if parameter.requires_grad:
+            raise ValueError(
+                f"{name}.{key} would keep its values in a reset: give {type(module).__name__} a "
+                "method reset_parameters()"
+            )
+    for key, child in module.named_children():
+        refuse_unresettable(f"{name}.{key}", child)
 
 
-class _Pair(nn.ModuleList):
-    def forward(self, inputs: Any) -> Tensor:
-        return torch.stack([network(inputs) for network in self])
-
-
-class _Chain(nn.Sequential):
-    def forward(self, x: Tensor) -> Tensor:
-        for layer in speed.children(self).values():
-            x = speed.call(layer, x)
-        return x
-
-
-class _Activation(nn.Module):
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self._function = _activation(name)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._function(x)
-
-
-class Layers(nn.Module):
-    """Fully connected layers. Weights are [inputs, outputs], which saves a transpose a call."""
-
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, activation: str) -> None:
-        super().__init__()
-        self._activation = _activation(activation)
-        sizes = _sizes(inputs, hidden, outputs)
-        self.width = max(sizes[1:])
-        layers = []
-        for fan_in, fan_out in pairwise(sizes):
-            bound = 1 / math.sqrt(fan_in)  # as nn.Linear
-            weight = speed.laid_out_for_blas(torch.empty(fan_in, fan_out).uniform_(-bound, bound))
-            layers.append((weight, torch.empty(fan_out).uniform_(-bound, bound)))
-        self._adopt(layers)
-
-    def stack_with(self, other: "Layers") -> None:
-        """Take in a second set of weights, so that one batched product serves both."""
-        each = zip(self.weights, other.weights, self.biases, other.biases, strict=True)
-        self._adopt([(torch.stack([w, v]), torch.stack([b, c])[:, None]) for w, v, b, c in each])
-
-    def _adopt(self, layers: list[tuple[Tensor, Tensor]]) -> None:
-        self.weights = nn.ParameterList([weight.detach() for weight, _ in layers])
-        self.biases = nn.ParameterList([bias.detach() for _, bias in layers])
-        *self._hidden, self._last = map(str, range(len(layers)))
-
-    def forward(self, x: Tensor) -> Tensor:
-        own = speed.children(self)
-        weights, biases = speed.entries(own["weights"]), speed.entries(own["biases"])
-        last = weights[self._last]
-        x = speed.as_dtype(x, last.dtype)
-        affine: Callable[..., Tensor] = torch.addmm
-        if last.ndim == 3:
-            affine, x = torch.baddbmm, x.expand(2, -1, -1)
-        for layer in self._hidden:
-            x = self._activation(affine(biases[layer], x, weights[layer]))
-        return affine(biases[self._last], x, last)
-
-
-def _activation(name: str) -> Callable[[Tensor], Tensor]:
-    if name not in _ACTIVATIONS:
-        raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, not {name!r}")
-    return _ACTIVATIONS[name]
-
-
-def _sizes(inputs: int, hidden: Sequence[int], outputs: int) -> list[int]:
-    if not isinstance(hidden, Sequence):
-        raise ValueError(f"hidden must be a list of widths, such as [64, 64], not {hidden!r}")
-    return [inputs, *(whole_number("a hidden width", each) for each in hidden), outputs]
+_RESETS = ("reset_parameters", "_reset_parameters")

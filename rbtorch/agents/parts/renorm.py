@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from rbtorch.agents.parts import speed
-
 MAX_SCALE, MAX_SHIFT = 3.0, 5.0
 
 
@@ -23,7 +21,7 @@ def renorm_corrections(
     return r, ((mean - running_mean) * per_std).clamp(-MAX_SHIFT, MAX_SHIFT)
 
 
-class BatchRenorm(speed.QuickCalls):
+class BatchRenorm(nn.Module):
     """Batch normalisation of `[batch, size]`, corrected once it has seen `after` batches."""
 
     momentum, eps = 0.01, 1e-3
@@ -38,6 +36,12 @@ class BatchRenorm(speed.QuickCalls):
         self.register_buffer("running_mean", torch.zeros(size))
         self.register_buffer("running_var", torch.ones(size))
         self.register_buffer("batches", torch.tensor(0))
+
+    def reset_parameters(self) -> None:
+        for each in (self.weight, self.running_var):
+            nn.init.ones_(each)
+        for each in (self.bias, self.running_mean, self.batches):
+            nn.init.zeros_(each)
 
     def forward(self, x: Tensor) -> Tensor:
         weight: Tensor = self.weight

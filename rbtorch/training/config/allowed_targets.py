@@ -19,7 +19,7 @@ from rbtorch.training.config.hydra_app import locate
 from rbtorch.training.config.keys import Config
 
 _OURS = ("rbtorch.agents.", "rbtorch.envs.", "rbtorch.samplers.")
-_PARTS = (torch.nn.Module, Sampler, gym.Wrapper, gym.Space)
+_PARTS = (torch.nn.Module, torch.optim.Optimizer, Sampler, gym.Wrapper, gym.Space)
 
 
 def make_importable(
@@ -82,8 +82,8 @@ def _check(target: str, folders: list[Path]) -> None:
     is_part = isinstance(found, type) and issubclass(found, _PARTS)
     if not (is_part or module.startswith(_OURS) or _is_users(module, folders)):
         raise ValueError(
-            f"_target_ {target} is not an agent, network, sampler, wrapper or space: to use it, "
-            "call it from a function of your own, in the current folder or in --config-dir"
+            f"_target_ {target} is not an agent, network, optimiser, sampler, wrapper or space: "
+            "to use it, call it from your own function, in the current folder or in --config-dir"
         )
 
 

@@ -17,6 +17,7 @@ from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import Hindsight, TorchReplayBuffer
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
 from rbtorch.training.environments.checked import CastGuard
+from rbtorch.training.environments.masks import WithActionMask
 from rbtorch.training.environments.own import Borrowed
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.environments.task import Task, is_atari, keeps_its_world
@@ -89,7 +90,7 @@ def make_env(config: EnvConfig, *, render: bool = False) -> gym.Env:
             env = _gym.call_with_tuples(partial(wrapper, env), wrapper.keywords, wrapper.func)
     for layer, saved in zip(normalising_wrappers(env), config.wrapper_statistics, strict=False):
         restore_moments(layer.obs_rms, saved)
-    return env
+    return WithActionMask(env, config.id) if config.action_mask else env
 
 
 def _registered(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
@@ -113,8 +114,11 @@ def make_agent(config: Config, env: gym.Env | Spaces) -> Agent:
     seen = env.observation_space
     if config.env.normalize in (True, "observations"):
         seen = normalised_space(seen)
+    node = config.agent
+    if isinstance(optimiser := node.get("optimiser"), dict) and "_target_" in optimiser:
+        node = node | {"optimiser": optimiser | {"_partial_": True}}  # The agent has the weights.
     agent = instantiate(
-        config.agent,
+        node,
         # Copies, since a space has a random stream, which the environment may use too.
         copy.deepcopy(seen),
         copy.deepcopy(env.action_space),
@@ -123,6 +127,8 @@ def make_agent(config: Config, env: gym.Env | Spaces) -> Agent:
     )
     if not isinstance(agent, Agent):
         raise TypeError(f"{config.agent['_target_']} is not a subclass of rbtorch.agents.Agent")
+    if config.env.action_mask:
+        agent.masks_actions = True
     return agent
 
 

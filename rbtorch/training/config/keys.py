@@ -52,7 +52,7 @@ LIMITS = {
 _LARGEST_COUNT = 10**18
 _MOST_ENV_PROCESSES = 1024
 #: Keys of the agents' files that older configs and users' classes lack. Unused, they are left out.
-_UNUSED_IN_AGENT = {"critic_options": None}
+_UNUSED_IN_AGENT = ("critic_options", "optimiser", "weight_decay", "reset_every", "critics")
 _UNUSED_IN_NETWORK = {"layer_norm": False, "dropout": 0.0, "batch_norm": False}
 #: Sections whose keys depend on the class that is chosen.
 _OPEN = ("agent.", "sampler.")
@@ -94,13 +94,10 @@ def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_unused(agent: dict[str, Any]) -> dict[str, Any]:
-    def without(node: dict[str, Any], unused: dict[str, Any]) -> dict[str, Any]:
-        is_unused = unused.items() <= node.items()
-        return {key: value for key, value in node.items() if not (is_unused and key in unused)}
-
-    agent = without(agent, _UNUSED_IN_AGENT)
-    if isinstance(agent.get("network"), dict):
-        agent["network"] = without(agent["network"], _UNUSED_IN_NETWORK)
+    agent = {k: v for k, v in agent.items() if not (v is None and k in _UNUSED_IN_AGENT)}
+    network = agent.get("network")
+    if isinstance(network, dict) and _UNUSED_IN_NETWORK.items() <= network.items():
+        agent["network"] = {k: v for k, v in network.items() if k not in _UNUSED_IN_NETWORK}
     return agent
 
 
@@ -136,6 +133,7 @@ class EnvConfig(_Section):
         bool | Literal["observations", "rewards"], BeforeValidator(_what_to_normalize)
     ] = False
     parallel: bool = False
+    action_mask: bool = False
     _factory: Callable[[], Any] | None = PrivateAttr(default=None)
     _wrapper_statistics: list[dict[str, Any]] = PrivateAttr(default=[])
 

@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from rbtorch._casts import in_space
 from rbtorch._gym import layers, scalar
+from rbtorch.training.environments.masks import offers_mask
 from rbtorch.training.environments.task import Task
 
 
@@ -23,6 +24,7 @@ class CheckedEnv(gym.Wrapper):
     def __init__(self, env: gym.Env, name: str) -> None:
         super().__init__(env)
         self.obs: Any = None
+        self.offers_mask = False
         #: (return, length) of the games that ended since the reader last cleared this list.
         self.finished: list[tuple[float, int]] = []
         #: Of the game so far, in the task's own rewards, whatever wrappers have made of them.
@@ -40,7 +42,7 @@ class CheckedEnv(gym.Wrapper):
             task.restarts.clear()
             task.hold_game = self._lost_life
         obs, info = self.env.reset(seed=seed, options=options)
-        self.obs = self._copy_obs(obs)
+        self.obs, self.offers_mask = self._copy_obs(obs), offers_mask(obs, info)
         self._game_is_new = not task or not self._in_game or bool(task.restarts)
         if task:
             task.hold_game = False

@@ -76,6 +76,9 @@ class Copies:
         """The return and length of each game that ended since the last call."""
         return [episode for each in self._on_each(ResumableEnv.take_episodes) for episode in each]
 
+    def offers_mask(self) -> bool:
+        return self._on_each(attrgetter("offers_mask"))[0]
+
     def wrapper_statistics(self) -> list[dict[str, Any]]:
         return self._apply([wrapper_statistics, *[None] * (self.count - 1)])[0]
 

@@ -21,6 +21,9 @@ def runs_kind(config: Config, of_agent: Kind) -> Kind:
         return of_agent
     shared = {key: value for key, value in config.agent.items() if key not in OWN_SETTINGS}
     settings = {key: getattr(config, key) for key in ("pack", "batch_size", "device", "threads")}
+    settings["env.action_mask"] = config.env.action_mask
+    # Weight decay gives SAC's temperature a parameter group of its own.
+    settings["whether they have weight decay"] = bool(config.agent.get("weight_decay"))
     settings |= dict(sorted(flatten(shared, "agent.").items()))
     return (*((key, repr(value)) for key, value in settings.items()), *of_agent)
 

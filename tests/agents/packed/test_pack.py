@@ -21,6 +21,7 @@ VECTOR, CHOICE = spaces.Box(-1, 1, (3,)), spaces.Discrete(5, start=2)
 FORCE = spaces.Box(0, 5, (5,))
 NESTED = spaces.Dict(cell=CHOICE, rest=spaces.Tuple([VECTOR, spaces.Box(0, 255, (2, 2), np.uint8)]))
 SMALL, WIDE = partial(MLP, hidden=[16, 12]), partial(MLP, hidden=[132], activation="silu")
+NORMALISED = partial(SMALL, layer_norm=True)
 ROWS = 10
 
 
@@ -54,6 +55,9 @@ AGENTS = {
     "sac": partial(Checked, VECTOR, FORCE, network=SMALL, tau=0.2),
     "rvi-sac": partial(
         SAC, NESTED, FORCE, network=WIDE, average_reward=True, learn_temperature=False
+    ),
+    "simba": partial(
+        SAC, VECTOR, FORCE, network=NORMALISED, weight_decay=1.0, critics=3, reset_every=4
     ),
     "td3": partial(TD3, VECTOR, FORCE, network=SMALL, tau=0.2),
 }

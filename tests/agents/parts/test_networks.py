@@ -8,7 +8,7 @@ from torch import tensor
 from torch.testing import assert_close
 
 from rbtorch.agents import CNN, MLP, Encoder
-from rbtorch.agents.parts.networks import twins
+from rbtorch.agents.parts.networks import Ensemble
 
 
 def image(*shape):
@@ -49,21 +49,21 @@ def test_bytes_that_are_small_counts_are_not_scaled():
 def test_an_mlp_computes_what_its_weights_say():
     network = MLP(spaces.Box(-1, 1, (2,)), 1, hidden=[2])
     weights = {
-        "layers.weights.0": tensor([[1.0, -1.0], [2.0, -1.0]]),
-        "layers.biases.0": tensor([0.5, 0.0]),
-        "layers.weights.1": tensor([[2.0], [100.0]]),
-        "layers.biases.1": tensor([1.0]),
+        "layers.0.weight": tensor([[1.0, 2.0], [-1.0, -1.0]]),
+        "layers.0.bias": tensor([0.5, 0.0]),
+        "layers.2.weight": tensor([[2.0, 100.0]]),
+        "layers.2.bias": tensor([1.0]),
     }
     network.load_state_dict(weights)
     assert network(tensor([[1.0, 1.0]])).item() == 2 * 3.5 + 1
 
 
 @pytest.mark.parametrize("width", [8, 200])
-def test_twins_are_the_two_networks(width):
+def test_an_ensemble_is_its_networks(width):
     first, second = (MLP(spaces.Box(-1, 1, (3,)), 1, hidden=[width, width]) for _ in range(2))
     x = torch.linspace(-1, 1, 15).reshape(5, 3)
     expected = torch.stack([first(x), second(x)])
-    assert_close(copy.deepcopy(twins(first, second))(x), expected)
+    assert_close(copy.deepcopy(Ensemble([first, second]))(x), expected)
 
 
 def test_image_layouts_give_the_same_output():

@@ -5,20 +5,22 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from rbtorch.agents.parts.optimiser import Optimiser, Target
+from rbtorch.agents.parts.optimiser import Optimiser
+from rbtorch.agents.parts.target import Target
 
 
-@pytest.mark.parametrize("path", ["adam", "adam as compiled", "sgd"])
+@pytest.mark.parametrize("path", ["adam", "adamw", "adam as compiled", "adamw as compiled", "sgd"])
 @pytest.mark.parametrize(("max_grad_norm", "half_life"), [(None, None), (0.5, 4), (1e3, None)])
 def test_steps_match_torch_optim(path, max_grad_norm, half_life, monkeypatch):
     torch.manual_seed(0)
     ours = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 2))
     theirs = copy.deepcopy(ours)
     method = path.split()[0]
-    optimiser = Optimiser(
-        ours.parameters(), 0.05, method=method, max_grad_norm=max_grad_norm, lr_half_life=half_life
-    )
-    reference = {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}[method](theirs.parameters())
+    options = {"max_grad_norm": max_grad_norm, "lr_half_life": half_life}
+    decay = 0.3 if half_life else 0
+    optimiser = Optimiser(ours.parameters(), 0.05, method=method, weight_decay=decay, **options)
+    kind = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}[method]
+    reference = kind(theirs.parameters(), weight_decay=decay)
     for step in range(12):
         x = torch.randn(8, 3)
         with monkeypatch.context() as patch:
