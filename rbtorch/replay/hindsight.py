@@ -1,6 +1,5 @@
 """Hindsight experience replay (Andrychowicz et al., 2017), done on reading."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -16,10 +15,8 @@ from rbtorch.replay.reading.episodes import Episodes, end_flags
 from rbtorch.replay.reading.positions import Positions
 from rbtorch.replay.storage.intrinsics import bytes_of, copy_bytes
 from rbtorch.replay.storage.schema import Schema
+from rbtorch.replay.unexplained import UnexplainedRewards
 
-_BATCHES_CHECKED, _ROWS_CHECKED = 3, 64
-#: The relative rounding error of the dtypes in which it can move a goal across a threshold.
-_COARSE_ROUNDING = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
 STRATEGIES = ("future", "final", "episode")
 
 
@@ -85,15 +82,13 @@ class Relabeller:
     def __init__(self, hindsight: Hindsight, episodes: Episodes) -> None:
         self.hindsight, self._storage = hindsight, episodes.storage
         schema = self._storage.schema
-        self._achieved, self._desired, self._next_desired, self._reward = _goal_leaves(schema)
+        leaves = _goal_leaves(schema)
+        self._achieved, self._desired, self._next_desired, self._reward = leaves
         self._endings = schema.under("terminated") + schema.under("done")
         self._positions = Positions(episodes)
-        self._checks_left, self._has_real_rewards = _BATCHES_CHECKED, True
         self._reward_for = Batched(hindsight.compute_reward, schema.leaves[self._reward].shape)
         self._ends_at = hindsight.compute_terminated and Batched(hindsight.compute_terminated, ())
-        rounding = [_COARSE_ROUNDING.get(leaf.dtype_name, 0) for leaf in schema.leaves]
-        self._goal_rounding = max(rounding[self._achieved], rounding[self._next_desired])
-        self._reward_rounding = max(rounding[self._reward], 1e-6)
+        self.unexplained = UnexplainedRewards(self._storage, leaves, self._reward_for, self._infos)
         #: The leaves that depend on the goal.
         self.changing = [self._desired, self._next_desired, self._reward]
         self.changing += self._endings if hindsight.compute_terminated else []
@@ -129,10 +124,6 @@ class Relabeller:
         def column(leaf: int) -> np.ndarray:
             return values[leaf].reshape(rows.size, *leaves[leaf].shape)
 
-        if self._checks_left:
-            self._check_rewards()
-        real_goals = column(self._next_desired).take(places, 0)
-
         def put(leaf: int, new: np.ndarray) -> None:
             if new.dtype != values[leaf].dtype:
                 new, lost = cast(new, values[leaf].dtype)
@@ -148,75 +139,15 @@ class Relabeller:
                 # An ending that the real goal does not explain, such as a fall, stands.
                 stands = column(leaf)[places].ravel() != 0
                 if len(ended := np.flatnonzero(stands)):
-                    arguments = achieved[ended], real_goals[ended], [infos[i] for i in ended]
+                    real_goals = column(self._next_desired)[places[ended]]
+                    arguments = achieved[ended], real_goals, [infos[i] for i in ended]
                     stands[ended] = self._ends_at(*arguments) == 0
                 put(leaf, reached | stands)
             if steps is not None:
                 np.minimum.at(steps, chosen[run[reached]], step[reached] + 1)
-        # One call serves the new goals and the real ones.
-        twice = np.concatenate((achieved, achieved)), np.concatenate((goals, real_goals))
-        stored = column(self._reward).take(places, 0)
-        results = self._reward_for(*twice, infos * 2).reshape(2, *stored.shape)
-        rewards, explained = results[0], results[1]
-        if self._has_real_rewards and np.count_nonzero(stored != explained):
-            old_goals = column(self._desired).take(places, 0)
-            others = self._other_readings(achieved, real_goals, old_goals)
-            rewards = rewards + self._unexplained(stored, explained, others, infos)
         put(self._desired, goals)
         put(self._next_desired, goals)
-        put(self._reward, rewards)
-
-    def _other_readings(
-        self, achieved: np.ndarray, real_goals: np.ndarray, old_goals: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Other pairs of achieved and desired goals that a stored reward may have come from."""
-        pairs = [(achieved, old_goals)] if np.count_nonzero(old_goals != real_goals) else []
-        if self._goal_rounding:
-            first, second = achieved.astype(np.float32), real_goals.astype(np.float32)
-            error = self._goal_rounding * np.maximum(abs(first), abs(second))
-            pairs += [(first + way * error * np.sign(second - first), second) for way in (1, -1)]
-        return pairs
-
-    def _unexplained(
-        self,
-        stored: np.ndarray,
-        explained: np.ndarray,
-        others: list[tuple[np.ndarray, np.ndarray]],
-        infos: list[Any],
-    ) -> np.ndarray:
-        """Each stored reward less `explained`, or 0 if any reading of its goal gives it all."""
-        stored = stored.astype(np.float64)
-        rest, rounding = stored - explained, self._reward_rounding * abs(stored)
-        is_unexplained = abs(rest) > rounding
-        for pair in others:
-            reading = self._reward_for(*pair, infos).reshape(stored.shape)
-            is_unexplained &= abs(stored - reading) > rounding
-        return np.where(is_unexplained, rest, 0)
-
-    def _check_rewards(self) -> None:
-        """Warn if `compute_reward` gives few of the stored rewards for the real goals."""
-        self._checks_left -= 1
-        fill = self._storage.fill
-        ids = np.unique(np.linspace(fill.oldest, fill.written - 1, _ROWS_CHECKED).astype(np.int64))
-        achieved, goals, stored = (
-            self._storage.numbers(leaf, ids)
-            for leaf in (self._achieved, self._next_desired, self._reward)
-        )
-        computed = self._reward_for(achieved, goals, self._infos(ids)).reshape(stored.shape)
-        if np.isclose(computed, stored, rtol=0.02, atol=1e-3).mean() >= 0.5:
-            return
-        self._checks_left = 0
-        self._has_real_rewards = len(np.unique(stored)) > 1 or len(np.unique(computed)) == 1
-        outcome = (
-            "The difference is kept under each new goal, which is right for a cost that does not "
-            "depend on the goal. If a wrapper scales the reward, compute_reward must do so too"
-            if self._has_real_rewards
-            else "The stored ones are all equal, so they are taken for placeholders and replaced"
-        )
-        warnings.warn(
-            f"compute_reward does not give the stored rewards for the real goals. {outcome}",
-            stacklevel=2,
-        )
+        put(self._reward, self.unexplained.add_to(self._reward_for(achieved, goals, infos), ids))
 
     def _infos(self, ids: np.ndarray) -> list[Any]:
         """Each row's field "info" if there is one, or else an empty dict."""

@@ -150,6 +150,17 @@ def test_the_part_of_a_reward_that_no_goal_explains_is_kept(reward, cost):
     np.testing.assert_allclose(batch["reward"], expected, atol=2e-5)
 
 
+def test_it_follows_transitions_that_are_updated_or_replaced():
+    buffer, costs = played(sparse)
+    buffer.sample(200)
+    buffer.update([7], reward=buffer.get([7])["reward"] - 3)
+    again = dict(buffer.get(range(5)))
+    buffer.extend(**again | {"reward": again["reward"] - 2})
+    costs[:5], costs[7] = -2, -3
+    batch = buffer.sample(200)
+    np.testing.assert_allclose(batch["reward"], row_by_row(sparse, batch) + costs[batch.ids % 200])
+
+
 def test_it_is_kept_at_each_step_of_a_window():
     (plain, _), (costly, costs) = (played(sparse, crashes=x, n_step=2, gamma=0.5) for x in (0, 1))
     batch = costly.sample(200)

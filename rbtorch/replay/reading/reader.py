@@ -58,6 +58,8 @@ class Reader:
 
     def revise(self, ids: np.ndarray, leaves: Collection[int]) -> None:
         """Some leaves of these rows were changed."""
+        if self._relabeller is not None:
+            self._relabeller.unexplained.forget(ids)
         schema = self.storage.schema
         for name in ("episodes", "_device_episodes"):
             if name in vars(self):
