@@ -29,6 +29,7 @@ from rbtorch.agents.parts.optimiser import (
     parameters_of,
 )
 from rbtorch.agents.parts.placement import seeded, sent_to
+from rbtorch.agents.parts.settings import Setting, drop_discount, warn_of_stale_parts
 from rbtorch.replay import Batch
 
 
@@ -63,7 +64,9 @@ class DeepAgent(Agent, DeepAdaptors):
     critic_optimiser: Any
     #: The estimate of the reward per step; it stays 0 unless `average_reward`.
     reward_rate: Tensor
+    average_reward: Any = Setting(drop_discount)
     _modes: Modes | None = None
+    _checked_parts: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -196,6 +199,9 @@ class DeepAgent(Agent, DeepAdaptors):
 
     def _begin_update(self, batch: Batch) -> Any:
         inputs.check_batch(batch)
+        if (parts := tuple(map(id, speed.children(self).values()))) != self._checked_parts:
+            self._checked_parts = parts
+            warn_of_stale_parts(self)
         vars(self)["updates"] += 1  # nn.Module would first look for a parameter of that name.
         if self._watch_for_termination and batch["terminated"].any():
             self._watch_for_termination = False

@@ -16,6 +16,7 @@ from rbtorch.agents.parts.masks import legal_actions
 from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import OptimiserChoice
 from rbtorch.agents.parts.placement import sent_to
+from rbtorch.agents.parts.settings import Setting, add_missing_target
 from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
@@ -61,6 +62,8 @@ class NeuralActorCritic(DeepAgent):
     entropy_bonus=0, tau=1`. With `importance_cap`, batches need the field "log_prob", which
     `select_actions` returns to be stored with each action.
     """
+
+    tau: Any = Setting(add_missing_target)
 
     def __init__(
         self,

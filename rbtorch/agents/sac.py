@@ -15,6 +15,7 @@ from rbtorch.agents.parts.action_codecs import BoxActions
 from rbtorch.agents.parts.members import for_each_row, mean_square, weighted_sum
 from rbtorch.agents.parts.networks import MLP, Network, with_options
 from rbtorch.agents.parts.optimiser import OptimiserChoice, include_without_decay
+from rbtorch.agents.parts.settings import Setting, add_missing_target
 from rbtorch.agents.parts.target import Target
 from rbtorch.replay import Batch
 
@@ -57,6 +58,7 @@ class SAC(DeepAgent):
 
     packable = True
     actions: BoxActions
+    tau: Any = Setting(add_missing_target)
 
     def __init__(
         self,

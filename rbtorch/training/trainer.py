@@ -86,6 +86,9 @@ class Trainer:
         self.normaliser.rewards.add_step(transitions)  # type: ignore[union-attr]
 
     def sample(self) -> Batch:
+        if self.agent.gamma != self.buffer.gamma:  # The agent follows a schedule of its own.
+            for each in getattr(self._source, "buffers", [self.buffer]):
+                each.gamma = self.agent.gamma
         if (
             self.monitor
             and self._measures_critic
