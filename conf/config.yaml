@@ -56,6 +56,7 @@ eval:
 monitor:
   enabled: true
   frozen_every: auto
+  ignore: []  # codes of checks to leave out, such as [time_limit_as_terminal]
 
 wandb:
   mode: ${oc.env:WANDB_MODE,online}

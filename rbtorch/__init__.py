@@ -5,22 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rbtorch import samplers, theory
-    from rbtorch.diagnostics import ReplayMonitor
+    from rbtorch.diagnostics import Finding, ReplayMonitor, check_buffer
     from rbtorch.replay import Batch, Hindsight, Mixture, TorchReplayBuffer, prefetch
 
 __all__ = [
     "Batch",
+    "Finding",
     "Hindsight",
     "Mixture",
     "ReplayMonitor",
     "TorchReplayBuffer",
+    "check_buffer",
     "prefetch",
     "samplers",
     "theory",
 ]
 
 _HOMES = dict.fromkeys(["Batch", "Hindsight", "Mixture", "TorchReplayBuffer", "prefetch"], "replay")
-_HOMES["ReplayMonitor"] = "diagnostics"
+_HOMES |= dict.fromkeys(["Finding", "ReplayMonitor", "check_buffer"], "diagnostics")
 
 
 def __getattr__(name: str) -> Any:

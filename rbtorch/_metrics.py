@@ -48,6 +48,10 @@ The policy's long-run reward per step, solved exactly on a finite MDP.
 eval/optimal_average_reward | Optimal average reward | reward per step
 That of the best policy on the finite MDP.
 
+replay/findings | Findings | likely bugs
+How many kinds of bug the monitor's checks have found in the stored transitions. Each is described
+in a warning, and at the top of the run's summary.
+
 replay/gradient/worth ± | Effective batch size of the gradient | independent samples
 How many independent transitions would give as steady a gradient of the critic's loss as one batch
 does. Far below the batch size, the transitions in a batch repeat each other.

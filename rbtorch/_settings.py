@@ -21,6 +21,7 @@ FREE_ON_RESUME = (
     "buffer.storage_device",
     "eval.",
     "monitor.frozen_every",
+    "monitor.ignore",
     "wandb.",
     "tensorboard",
     "log_every",

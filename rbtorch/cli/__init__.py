@@ -20,6 +20,7 @@ _COMMANDS = {
     "train": "train an agent, resume a run, or sweep over settings",
     "compare": "find the best of several settings, with as many seeds as that takes",
     "evaluate": "score the policy of a run",
+    "check": "look for common bugs in the transitions of a run, buffer or dataset",
     "report": "write the HTML report of a run, a sweep or several sweeps",
     "advise": "recommend a buffer capacity for an environment, run or series",
 }

@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     folder = Path(args.source).expanduser()
     run = Run(folder) if args.source and RunFiles(folder).summary.is_file() else None
     if args.json:
-        extra = {"reading": reading(run)._asdict()} if run else {}
+        extra = {"reading": reading(run).to_dict()} if run else {}
         print(json.dumps(advice.to_dict() | extra, allow_nan=False))
         return 0
     # One answer: what the run itself measured, unless the question is about another setting.

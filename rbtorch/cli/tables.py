@@ -10,30 +10,38 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from rbtorch.report.reading import estimates, reading
+from rbtorch.report.reading import findings, reading
 from rbtorch.report.run_reader import Run
-from rbtorch.report.wording import figure, interval
 
 
 def print_run(folder: Path, summary: dict[str, Any]) -> None:
     speed = f"{summary['steps_per_second']:,.0f} a second"
     rows = [("Steps", f"{summary['steps']:,} ({speed})"), *_score_rows(summary)]
     run = Run(folder)
-    for name, (value, *ends) in estimates(run).items():
-        out_of = f" of {run.batch_size:,}" if name.startswith("Batch") else ""
-        rows.append((name, f"{figure(value)}{out_of} (95% interval {interval(ends)})"))
+    _print_findings(run)
     print_table(rows)
     if summary["replay"]:
-        print_reading(run)
+        print(reading(run).text(_width()), end="\n\n")
     print_paths("Run", folder)
 
 
 def print_reading(run: Run) -> None:
-    paragraph, newline, command = str(reading(run)).partition("\n")
-    if sys.stdout.isatty():
-        paragraph = textwrap.fill(paragraph, min(shutil.get_terminal_size().columns, 100))
-    # The command stays on one line, to be copied.
-    print(f"{paragraph}{newline}{command}\n")
+    _print_findings(run)
+    print(reading(run).text(_width()), end="\n\n")
+
+
+def print_paragraphs(text: str) -> None:
+    for line in text.splitlines():
+        print(textwrap.fill(line, _width(), break_long_words=False, break_on_hyphens=False))
+
+
+def _print_findings(run: Run) -> None:
+    for title, message in findings(run):
+        print_paragraphs(f"{title}: {message}\n\n")
+
+
+def _width() -> int:
+    return max(min(shutil.get_terminal_size().columns, 100), 40) if sys.stdout.isatty() else 100
 
 
 def print_score(score: dict[str, Any]) -> None:

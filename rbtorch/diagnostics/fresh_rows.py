@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbtorch.diagnostics.estimators.intervals import Estimate, margin
+from rbtorch.diagnostics.estimators.intervals import SMALLEST_MARGIN, Estimate, margin
 from rbtorch.diagnostics.recording import Recording
 
 # One look may find few fresh rows, so the ratio pools the looks of this many latest updates.
@@ -29,6 +29,8 @@ class FreshRows:
         self, recording: Recording, errors_of: Callable[[np.ndarray], np.ndarray | None], rows: int
     ) -> None:
         """Take up to `rows` of each kind. It sums nothing else, so it is cheap to do often."""
+        if recording.sequences:  # Only the newest row of each is known to have been drawn.
+            return
         buffer, batches = recording.buffer, recording.batches
         rng = np.random.default_rng(batches)
         # The newest rows' n-step windows are still short, and so are their errors.
@@ -67,7 +69,8 @@ class FreshRows:
         *_, fresh, replayed = parts.sum(axis=0)
         if not (fresh > 0 and replayed > 0):
             return Estimate()
-        factor = math.exp(margin(parts[:, _FRESH] / fresh - parts[:, _REPLAYED] / replayed))
+        spread = margin(parts[:, _FRESH] / fresh - parts[:, _REPLAYED] / replayed)
+        factor = math.exp(max(spread, SMALLEST_MARGIN))
         return Estimate(*(fresh / replayed * np.array([1, 1 / factor, factor])).tolist())
 
     def _current(self, recording: Recording) -> np.ndarray:

@@ -8,9 +8,18 @@ import numpy as np
 import torch
 
 from rbtorch._trees import as_array
-from rbtorch.diagnostics.estimators.intervals import Curve, Estimate, bounds, curve, margin, number
+from rbtorch.diagnostics.estimators.intervals import (
+    SMALLEST_MARGIN,
+    Curve,
+    Estimate,
+    bounds,
+    curve,
+    margin,
+    number,
+)
 from rbtorch.diagnostics.estimators.moments import Series
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
+from rbtorch.diagnostics.gradient_noise import gradient_noise
 from rbtorch.diagnostics.probes import Components
 from rbtorch.diagnostics.recording import Recording
 from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE
@@ -31,7 +40,7 @@ def td_figures(recording: Recording, td_error: Signal | None, weights: np.ndarra
     It cannot be measured from batches: that would take parameters frozen for 20 buffer lengths.
     """
     status, size, time = None, Estimate(), None
-    series = _td_series(recording, td_error) if td_error else None
+    series = _td_series(recording, td_error) if td_error and not recording.sequences else None
     if series:
         stream = SteadyPart(series, recording.recent.batch_size or DEFAULT_BATCH_SIZE)
         status = stream.status
@@ -100,40 +109,82 @@ def _td_series(recording: Recording, td_error: Signal) -> Series | None:
     return series
 
 
-def gradient_correlation(recording: Recording, gradient: Signal | None) -> dict[str, Any]:
-    """The mean cosine between the gradients of successive batches, among the last few drawn."""
-    cosines = np.array([_cosine(*pair) for pair in pairwise(_gradients(recording, gradient))])
+class Gradients:
+    """A user's `gradient`, as a function of ids. If it `takes_sequences`, it gets only those."""
+
+    def __init__(self, recording: Recording, gradient: Signal, takes_sequences: bool) -> None:
+        self._recording, self._gradient = recording, gradient
+        self._takes_sequences = takes_sequences
+
+    def of_rows(self, ids: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray | None:
+        if self._takes_sequences:
+            batch, trained = self._sequences(ids)
+            batch["loss_mask"] = trained & (trained.flip(1).cumsum(1).flip(1) == 1)
+        else:
+            batch = self._recording.buffer.get(ids)
+        if weights is not None:
+            batch.weights = batch.weights.new_tensor(weights)
+        return self._flat(batch)
+
+    def of_latest_batches(self) -> Iterator[np.ndarray]:
+        """Of the last few that were drawn, for as long as most of their rows are still stored."""
+        buffer = self._recording.buffer
+        for ids in reversed(self._recording.recent.latest(_GRADIENTS)):
+            stored = ids[ids >= buffer.written - len(buffer)]
+            values = (
+                self._of_batch(stored)
+                if len(stored) >= _MIN_SHARE_STILL_STORED * len(ids)
+                else None
+            )
+            if values is None:
+                break
+            yield values.astype(np.float64)
+
+    def _of_batch(self, ids: np.ndarray) -> np.ndarray | None:
+        if self._recording.sequences is None:
+            return self.of_rows(ids)
+        batch, trained = self._sequences(ids)
+        if not self._takes_sequences:
+            return self.of_rows(as_array(batch.ids)[as_array(trained)])
+        batch["loss_mask"] = trained
+        return self._flat(batch)
+
+    def _sequences(self, last: np.ndarray) -> tuple[Batch, torch.Tensor]:
+        """Those that end at these rows, and the steps in them that are trained on."""
+        assert self._recording.sequences is not None
+        length, burn_in, _, cross_episodes = self._recording.sequences
+        batch = self._recording.buffer.sequences_ending_at(last, length, burn_in, cross_episodes)
+        trained = batch.mask.clone()
+        trained[:, :burn_in] = False
+        return batch, trained
+
+    def _flat(self, batch: Batch) -> np.ndarray | None:
+        values = self._gradient(batch)
+        return None if values is None else as_array(values).flatten()
+
+
+def gradient_figures(recording: Recording, gradients: Gradients | None, batches: int) -> dict:
+    """The gradient's noise, and the mean cosine between those of successive batches."""
+    cosines, steps = [], []
+    for first, second in pairwise(gradients.of_latest_batches() if gradients else ()):
+        with np.errstate(all="ignore"):
+            cosines.append(first @ second / np.sqrt((first @ first) * (second @ second)))
+            steps.append((first - second) @ (first - second) / 2)
+    of_rows, between_batches = gradients.of_rows if gradients else None, None
+    if recording.sequences:
+        of_rows, between_batches = (of_rows, float(np.mean(steps))) if steps else (None, None)
+    noise = gradient_noise(recording, of_rows, batches, between_batches)
+    return _correlation(np.array(cosines)) | noise
+
+
+def _correlation(cosines: np.ndarray) -> dict[str, Any]:
     estimate = Estimate()
     if len(cosines) >= 3 and np.isfinite(cosines).all():
         mean = cosines.mean()
         # Neighbouring cosines share a gradient, which can as much as double the mean's variance.
-        spread = np.sqrt(2) * margin((cosines - mean) / len(cosines))
+        spread = max(np.sqrt(2) * margin((cosines - mean) / len(cosines)), SMALLEST_MARGIN)
         estimate = Estimate(mean, max(mean - spread, -1), min(mean + spread, 1))
     return {
         "gradient_correlation": number(estimate.value),
         "gradient_correlation_interval": bounds(estimate.interval),
     }
-
-
-def _gradients(recording: Recording, gradient: Signal | None) -> Iterator[np.ndarray]:
-    buffer = recording.buffer
-    if gradient is None or not len(recording.recent):
-        return
-    for ids in reversed(recording.recent.latest(_GRADIENTS)):
-        stored = ids[ids >= buffer.written - len(buffer)]
-        if len(stored) < _MIN_SHARE_STILL_STORED * len(ids):
-            break
-        values = flat(gradient, buffer.get(stored))
-        if values is None:
-            break
-        yield values.astype(np.float64)
-
-
-def flat(gradient: Signal, batch: Batch) -> np.ndarray | None:
-    values = gradient(batch)
-    return None if values is None else as_array(values).flatten()
-
-
-def _cosine(first: np.ndarray, second: np.ndarray) -> float:
-    with np.errstate(all="ignore"):
-        return first @ second / np.sqrt((first @ first) * (second @ second))

@@ -8,11 +8,14 @@ import numpy as np
 from rbtorch.diagnostics.batch_law import batch_law
 from rbtorch.diagnostics.estimators import blocks as cutting
 from rbtorch.diagnostics.estimators.blocks import Blocks
+from rbtorch.diagnostics.estimators.dependence import merged
 from rbtorch.diagnostics.estimators.intervals import bounds, number
 from rbtorch.diagnostics.estimators.subsampled import BlockSample, Signal, signal_noise
 from rbtorch.diagnostics.estimators.worth import Law
 from rbtorch.diagnostics.recording import Recording
-from rbtorch.replay import Batch
+
+#: From ids, and their importance weights if any.
+Gradient = Callable[[np.ndarray, np.ndarray | None], np.ndarray | None]
 
 _MOST_BLOCKS = 32
 _FEWEST_ROWS_A_BATCH, _MOST_ROWS_A_BATCH = 64, 128
@@ -21,9 +24,13 @@ _SKETCH = 4096
 
 
 def gradient_noise(
-    recording: Recording, gradient: Callable[[Batch], np.ndarray | None] | None, batches: int
+    recording: Recording, gradient: Gradient | None, batches: int, between_batches: float | None
 ) -> dict[str, Any]:
-    """The figures from about `batches` calls of `gradient`, each on rows of one block."""
+    """The figures from about `batches` calls of `gradient`, each on rows of one block.
+
+    `between_batches` is the measured variance of a batch's gradient, for rows that are not drawn
+    one by one.
+    """
     signal = Signal()
     if (
         gradient is not None
@@ -31,7 +38,7 @@ def gradient_noise(
         and len(recording.buffer) >= 2 * cutting.FEWEST
     ):
         with np.errstate(all="ignore"):  # A gradient that is not finite gives no figures.
-            signal = _measure(recording, gradient, batches)
+            signal = _measure(recording, gradient, batches, between_batches)
     worth, share = signal.noise.worth, signal.noise.data_share
     return {
         "gradient_worth": number(worth.value),
@@ -44,14 +51,14 @@ def gradient_noise(
 
 
 def _measure(
-    recording: Recording, gradient: Callable[[Batch], np.ndarray | None], batches: int
+    recording: Recording, gradient: Gradient, batches: int, between_batches: float | None
 ) -> Signal:
     buffer, sketch = recording.buffer, _Sketch()
     ids, law = batch_law(recording)
     ids = ids[-len(law.shares) :]
     blocks, are_independent = _blocks(recording, ids, min(batches // 3, _MOST_BLOCKS))
     shares = np.bincount(blocks.labels, law.shares)
-    weights = _importance_weights(buffer.sampler, law)
+    weights = None if recording.sequences else _importance_weights(buffer.sampler, law)
     size = int(np.clip(recording.recent.batch_size, _FEWEST_ROWS_A_BATCH, _MOST_ROWS_A_BATCH))
     rng = np.random.default_rng(buffer.written)
     samples = []
@@ -59,15 +66,15 @@ def _measure(
         places, rows = _draw(members, law.shares, max(batches // len(blocks), 2), size, rng)
         means = []
         for chosen in places:
-            batch = buffer.get(ids[chosen])
-            if weights is not None:
-                batch.weights = batch.weights.new_tensor(weights[chosen])
-            if (values := gradient(batch)) is None:
+            values = gradient(ids[chosen], None if weights is None else weights[chosen])
+            if values is None:
                 return Signal()
             means.append(sketch(values))
         samples.append(BlockSample.of(np.array(means, float), places.shape[1], rows))
     is_banded = law.bands[0] >= len(blocks)
-    signal = signal_noise(samples, blocks, shares, law.noise_weights.sum(), is_banded)
+    signal = signal_noise(
+        samples, blocks, shares, law.noise_weights.sum(), is_banded, between_batches
+    )
     if are_independent:
         return signal
     return signal._replace(noise=signal.noise._replace(data=signal.noise.data._replace(high=1.0)))
@@ -76,6 +83,7 @@ def _measure(
 def _blocks(recording: Recording, ids: np.ndarray, count: int) -> tuple[Blocks, bool]:
     """At most about `count` blocks, and whether they outlast the probes' correlation."""
     values, rows = recording.history.read(ids)
+    rows = merged(rows, recording.repeat_groups())
     by_episode, length, outlast = cutting.has_episodes(rows), -(-len(ids) // count), True
     if not by_episode and np.isfinite(values).all():
         shortest, outlast = cutting.outlasting_length(rows, values)

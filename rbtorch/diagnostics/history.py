@@ -9,6 +9,7 @@ from rbtorch.diagnostics.estimators.blocks import Rows
 
 #: A small buffer holds too little to show its own noise, so at least this many rows are kept.
 FEWEST_ROWS = 2**14
+_STREAM_ROWS, _STREAM_STEPS = 2**14, (16, 512)
 
 
 class History:
@@ -48,6 +49,24 @@ class History:
     def read(self, ids: np.ndarray) -> tuple[np.ndarray, Rows]:
         slots = ids % len(self.values)
         return self.values.take(slots, axis=0), Rows(self._envs_of(slots), self._episodes[slots])
+
+    def streams(self, written: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Values [steps, envs, width] and episodes [steps, envs] of the latest steps."""
+        count = len(self._episode_counts)
+        wanted = int(np.clip(_STREAM_ROWS // count, *_STREAM_STEPS)) * count
+        slots = np.arange(max(self.oldest(written), written - wanted), written) % len(self.values)
+        sizes = np.bincount(self._envs_of(slots), minlength=count)
+        if count == 1 or sizes.min() < _STREAM_STEPS[0] // 2:
+            return None
+        places = np.cumsum(sizes) - np.arange(sizes.min(), 0, -1)[:, None]
+        slots = slots[np.argsort(self._envs[slots], kind="stable")[places]]
+        return self.values[slots], self._episodes[slots]
+
+    def whole_streams(self, start: int, stop: int, most: int) -> np.ndarray:
+        """About `most` of the newest ids in this range, from as few environments as it takes."""
+        ids = np.arange(max(start, stop - 32 * most), stop)
+        envs = -(-len(self._episode_counts) * most // len(ids))
+        return ids[self._envs_of(ids % len(self.values)) < envs][-most:]
 
     def _envs_of(self, slots: np.ndarray) -> np.ndarray:
         return self._envs[slots] if len(self._envs) else np.zeros(len(slots), np.int32)

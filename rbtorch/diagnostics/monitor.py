@@ -1,7 +1,7 @@
 """The monitor: what replay does to the data of one buffer."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from copy import deepcopy
 from functools import partial, wraps
@@ -10,21 +10,23 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 
-from rbtorch._checks import whole_number
+from rbtorch._checks import flag, whole_number
 from rbtorch._metrics import logged
 from rbtorch._trees import as_array
 from rbtorch.diagnostics.advice.capacity import Evidence, advice_from
+from rbtorch.diagnostics.checks.findings import Findings
+from rbtorch.diagnostics.checks.running import Check, chosen_checks
+from rbtorch.diagnostics.checks.watch import Watch
 from rbtorch.diagnostics.estimators.intervals import bounds, number
 from rbtorch.diagnostics.fresh_rows import FreshRows
 from rbtorch.diagnostics.frozen_signals import (
+    Gradients,
     Signal,
-    flat,
-    gradient_correlation,
+    gradient_figures,
     td_by_age,
     td_figures,
     td_sizes,
 )
-from rbtorch.diagnostics.gradient_noise import gradient_noise
 from rbtorch.diagnostics.live_signals import LiveSignal
 from rbtorch.diagnostics.plot_curves import buffer_curves, probe_curves
 from rbtorch.diagnostics.prediction import Predictor
@@ -37,7 +39,7 @@ from rbtorch.replay import TorchReplayBuffer
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_KEPT_FROZEN = 256
+_KEPT_FROZEN, _CHECKED_BATCHES = 256, 16
 _ROWS_A_QUICK_LOOK, _ROWS_A_FULL_LOOK = 128, 512
 
 
@@ -53,8 +55,9 @@ def _locked(method: Method) -> Method:
 
 
 class ReplayMonitor:
-    """Listens to a buffer, and tells how many independent samples its batches are worth.
+    """Listens to a buffer, warns of bugs that show in it, and measures its effective batch size.
 
+    It runs the checks of `check_buffer` early and then rarely, and warns once for each code.
     It never changes the buffer or a random stream, and its memory does not grow with the run.
 
     Args:
@@ -63,28 +66,58 @@ class ReplayMonitor:
             and reward. A function takes a dict of CPU tensors, each led by a row axis, and
             returns a tensor led by that axis. It is called on blocks of rows, some time after
             they were added, so it must be a fixed function of a row.
+        ignore: The codes of checks to leave out.
+        checks: More checks, as `check_buffer` takes them.
     """
 
     def __init__(
-        self, buffer: TorchReplayBuffer, probes: Mapping[str, Probe] | None = None
+        self,
+        buffer: TorchReplayBuffer,
+        probes: Mapping[str, Probe] | None = None,
+        *,
+        ignore: Iterable[str] = (),
+        checks: Iterable[Check] = (),
     ) -> None:
         if not isinstance(buffer, TorchReplayBuffer):
             raise TypeError(f"buffer must be a TorchReplayBuffer, not {type(buffer).__name__}")
         functions = None if probes is None else checked_probes(probes)
-        self._buffer = buffer
+        self._buffer, self._watch = buffer, Watch(chosen_checks(ignore, checks))
         self._expected_names = tuple(functions or DEFAULT_FIELDS)
         self._signals: dict[str, LiveSignal] = {}
         self._frozen: list[dict[str, Any]] = []
         self._fresh = FreshRows()
         with buffer.lock:
             self._recording = Recording(buffer, functions)
+            self._recording.after_flush = self._check_if_due
             buffer.listeners.append(self._recording)
         self._predictor = Predictor(self._recording)
 
     @_locked
+    def check(self) -> Findings:
+        """Run the checks at once.
+
+        Returns:
+            A list of each `Finding` so far, as `check_buffer` gives it.
+        """
+        recording, recent = self._recording, self._recording.recent
+        recording.flush()
+        latest = recent.latest(_CHECKED_BATCHES)
+        written = recent.written[len(recent) - len(latest) :]
+        fills = np.minimum(written - recording.first_id, self._buffer.capacity)
+        self._watch.look(self._buffer, list(zip(latest, written, fills, strict=True)))
+        return self._watch.findings
+
+    def _check_if_due(self) -> None:
+        recording = self._recording
+        has_non_finite = any(series.non_finite.any() for series in recording.inputs.values())
+        counts = recording.rows, recording.batches, self._buffer.num_envs
+        if self._watch.is_due(*counts, has_non_finite):
+            self.check()
+
+    @_locked
     def summary(self) -> dict[str, ProbeStats]:
         """Each probe's worth, and its check against the theory."""
-        stats = with_worth(self._recording, self._checks())
+        _, stats = self._analyse()
         empty = ProbeStats(status="too_short", reason="No rows have been added.")
         return stats or dict.fromkeys(self._expected_names, empty)
 
@@ -95,7 +128,9 @@ class ReplayMonitor:
         for name, stats in self.summary().items():
             values = stats.to_dict() | {"ok": stats.status == "ok"}
             metrics |= logged("replay/<probe>", values, name)
-        metrics |= logged("replay", self._buffer_figures())
+        metrics |= logged(
+            "replay", self._buffer_figures() | {"findings": len(self._watch.findings)}
+        )
         for name, signal in self._signals.items():
             metrics |= logged("replay/live/<signal>", signal.figures(), name)
         if self.has_frozen_figures:
@@ -132,6 +167,7 @@ class ReplayMonitor:
         td_error: Signal | None = None,
         gradient: Signal | None = None,
         gradient_batches: int = 128,
+        sequences: bool = False,
     ) -> None:
         """Measure learning signals at the current parameters, for `metrics` and `to_dict`.
 
@@ -139,20 +175,25 @@ class ReplayMonitor:
             td_error: Takes a batch and gives each row's TD error.
             gradient: Takes a batch and gives the gradient of its mean loss as one vector.
             gradient_batches: About how often to call `gradient`. More is slower, and more precise.
+            sequences: Whether `gradient` needs sequences, as a recurrent network does. It then
+                gets them as `sample_sequences` last drew them, with a boolean field "loss_mask"
+                `[batch, length]` for the steps to average the loss over. `td_error` is not used.
 
         Neither may change parameters. Either may return None if it has nothing to give.
         """
         batches = whole_number("gradient_batches", gradient_batches, minimum=12)
         recording = self._recording
         recording.flush()
+        if flag("sequences", sequences):
+            td_error, gradient = None, gradient if recording.sequences else None
+        gradients = Gradients(recording, gradient, sequences) if gradient else None
         with self._own_random_streams():
             figures = {
                 "rows": self._buffer.written,
                 "restarts": recording.restarts,
                 **td_figures(recording, td_error, self._predictor.variance_weights()),
                 "td_by_age": td_by_age(recording, td_error),
-                **gradient_correlation(recording, gradient),
-                **gradient_noise(recording, gradient and partial(flat, gradient), batches),
+                **gradient_figures(recording, gradients, batches),
             }
             self._fresh.look(recording, partial(td_sizes, recording, td_error), _ROWS_A_FULL_LOOK)
         if len(self._frozen) == _KEPT_FROZEN:
@@ -190,12 +231,12 @@ class ReplayMonitor:
     def to_dict(self) -> dict[str, Any]:
         """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
         buffer, recording = self._buffer, self._recording
-        checks = self._checks()
-        stats = with_worth(recording, checks)
+        checks, stats = self._analyse()
         evidence = {name: Evidence.of(check.stream) for name, check in checks.items()}
         batch_size = recording.recent.batch_size or DEFAULT_BATCH_SIZE
         advice = advice_from(evidence, batch_size, buffer.num_envs) if evidence else None
         return {
+            "checks": self.check().to_dict(),
             "probes": {
                 name: {
                     **stats[name].to_dict(),
@@ -218,11 +259,14 @@ class ReplayMonitor:
             "signals": {name: signal.get_state() for name, signal in self._signals.items()},
             "frozen": deepcopy(self._frozen),
             "fresh": self._fresh.get_state(),
+            "checks": self._watch.get_state(),
         }
 
     @_locked
     def set_state(self, state: dict[str, Any]) -> None:
         """Carry on from `get_state`. The buffer must be as it was then."""
+        if "checks" in state:
+            self._watch.set_state(state["checks"])
         self._recording.set_state(state["recording"])
         self._frozen = deepcopy(state["frozen"])
         self._fresh.set_state(state.get("fresh", FreshRows().get_state()))
@@ -237,12 +281,15 @@ class ReplayMonitor:
             self._signals[name] = LiveSignal()
         return self._signals[name]
 
-    def _checks(self) -> dict[str, TheoryCheck]:
-        self._recording.flush()
-        weights = self._predictor.variance_weights()
-        return {
-            name: TheoryCheck(self._recording, name, weights) for name in self._recording.inputs
+    def _analyse(self) -> tuple[dict[str, TheoryCheck], dict[str, ProbeStats]]:
+        recording = self._recording
+        recording.flush()
+        weights, groups = self._predictor.variance_weights(), recording.repeat_groups()
+        checks = {
+            name: TheoryCheck(recording, name, weights, groups is not None)
+            for name in recording.inputs
         }
+        return checks, with_worth(recording, checks, groups)
 
     def _buffer_figures(self) -> dict[str, Any]:
         buffer, recording = self._buffer, self._recording

@@ -16,7 +16,7 @@ class ProbeStats:
     says why. Some may be sound all the same, which the `*_is_trusted` flags tell.
     """
 
-    #: ok, non_finite, constant, prioritized, filling, drifting, too_short or mismatch.
+    #: ok, non_finite, constant, sequences, prioritized, filling, drifting, too_short or mismatch.
     status: str
     reason: str = ""
     batch_size: int = 0
@@ -25,6 +25,14 @@ class ProbeStats:
     worth_interval: Interval = (math.nan, math.nan)
     #: The share of a batch's noise that a larger batch would leave, and only more data can lower.
     data_noise: float = math.nan
+    #: The number of environments, with those that repeat each other counted once.
+    distinct_envs: int = 1
+    #: Whether the environments share shocks or changes of policy, which widens `worth_interval`.
+    envs_move_together: bool = False
+    #: For batches of `batch_size` sequences, the steps in each after the burn-in; otherwise 0.
+    sequence_length: int = 0
+    #: For sequences, `(count, length, worth)` for the shape in use and for some others.
+    worth_by_shape: tuple[tuple[int, int, float], ...] = ()
     #: The worth of a batch on a steady stream, from the batches really drawn.
     effective_batch_size: float = math.nan
     effective_batch_size_interval: Interval = (math.nan, math.nan)
@@ -55,6 +63,10 @@ class ProbeStats:
             "worth": number(self.worth),
             "worth_interval": bounds(self.worth_interval),
             "data_noise": number(self.data_noise),
+            "distinct_envs": self.distinct_envs,
+            "envs_move_together": self.envs_move_together,
+            "sequence_length": self.sequence_length,
+            "worth_by_shape": [list(shape) for shape in self.worth_by_shape],
             "effective_batch_size": number(self.effective_batch_size, measured),
             "effective_batch_size_interval": bounds(self.effective_batch_size_interval, measured),
             "predicted_effective_batch_size": number(

@@ -1,5 +1,6 @@
 """The listener that a monitor puts on a buffer: it notes each call and does the sums in blocks."""
 
+from collections.abc import Callable
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from rbtorch._jit import kernel
 from rbtorch._trees import join_rows, leaves, map_leaves, row_count, take_rows
 from rbtorch.diagnostics.drawn_batches import RecentBatches, Reuse
+from rbtorch.diagnostics.estimators.dependence import repeat_groups
 from rbtorch.diagnostics.estimators.moments import Series
+from rbtorch.diagnostics.estimators.sequences import Layout
 from rbtorch.diagnostics.history import History
 from rbtorch.diagnostics.probes import Probe, ProbeSet
 from rbtorch.replay import TorchReplayBuffer
@@ -31,6 +34,8 @@ class Recording:
         self.buffer, self._functions = buffer, functions
         #: How often it has begun again, after which earlier figures are of another buffer.
         self.restarts = 0
+        #: Called whenever the sums are up to date, which is every few thousand rows or sooner.
+        self.after_flush: Callable[[], None] | None = None
         self._begin()
 
     def _begin(self, batches_a_row: float = 0.0) -> None:
@@ -43,7 +48,10 @@ class Recording:
         self.outputs: dict[str, Series] = {}
         self.recent = RecentBatches()
         # A row stays in the ring until every batch that could have drawn it is summed.
-        self.reuse = Reuse(buffer.capacity + _BLOCK_ROWS, first_id=buffer.written)
+        try:
+            self.reuse = Reuse(buffer.capacity + _BLOCK_ROWS, first_id=buffer.written)
+        except MemoryError:
+            raise MemoryError(f"a capacity of {buffer.capacity:,} does not fit in memory") from None
         self.block_rows = _BLOCK_ROWS
         self._probes: ProbeSet | None = None
         self._written = self._summed = self.first_id
@@ -54,6 +62,8 @@ class Recording:
         self._batch_sizes: list[int] = []
         self._written_at_batch: list[int] = []
         self._waiting_draws = 0
+        self._layout_of_sequences: Layout | None = None
+        self._batches_of_sequences = 0
 
         while self._written < buffer.written:
             self.on_rows(*buffer.stored_rows(self._stored_block(self._written)))
@@ -80,6 +90,21 @@ class Recording:
     @property
     def batches(self) -> int:
         return self.recent.count + len(self._batch_sizes)
+
+    @property
+    def sequences(self) -> Layout | None:
+        """How the latest sequences were drawn, if most batches are of sequences."""
+        return self._layout_of_sequences if 2 * self._batches_of_sequences > self.batches else None
+
+    def streams(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """As `History.streams`, if they are finite."""
+        streams = self.history.streams(self._written) if self._probes else None
+        return streams if streams and (np.abs(streams[0]) < 1e15).all() else None
+
+    def repeat_groups(self) -> np.ndarray | None:
+        """Each environment's group of those that repeat each other, going by the first probe."""
+        streams = self.streams()
+        return streams and repeat_groups(streams[0][..., next(iter(self.columns.values()))])
 
     def latest_draws(self, count: int) -> np.ndarray:
         """The last ids drawn. This and the next two need no `flush`."""
@@ -154,6 +179,11 @@ class Recording:
         self._batch_sizes.append(size)
         self._written_at_batch.append(self._written + self._unread)
 
+    def on_sequences(self, last: np.ndarray, *layout: Any) -> None:
+        self._layout_of_sequences = Layout(*layout)
+        self._batches_of_sequences += 1
+        self.on_batch(last)
+
     def on_block(self, fields: dict[str, Any], ids: np.ndarray) -> None:
         self.flush()
         for steps in self._blocks(len(ids)):
@@ -163,6 +193,8 @@ class Recording:
             self._sum_rows(take_rows(fields, steps), None, written)
             self._sum_batches(block.ravel(), np.full(len(block), block.shape[1]), written)
             self._retire(len(block))
+        if self.after_flush:
+            self.after_flush()
 
     def flush(self) -> None:
         self.buffer.catch_up()
@@ -179,6 +211,8 @@ class Recording:
             self._batch_sizes, self._written_at_batch, self._waiting_draws = [], [], 0
             self._sum_batches(ids, sizes, written)
         self._retire(new_rows)
+        if self.after_flush:
+            self.after_flush()
 
     def _blocks(self, count: int) -> list[slice]:
         return [slice(start, start + self.block_rows) for start in range(0, count, self.block_rows)]
@@ -250,6 +284,7 @@ class Recording:
             "origins": {name: each.origin for name, each in components.items()},
             "inputs": {name: each.get_state() for name, each in self.inputs.items()},
             "outputs": {name: each.get_state() for name, each in self.outputs.items()},
+            "sequences": (self._batches_of_sequences, *(self._layout_of_sequences or ())),
             "recent": self.recent.get_state(),
             "reuse": self.reuse.get_state(),
             "history": self.history.get_state() if self._probes else None,
@@ -273,6 +308,8 @@ class Recording:
         self.first_id, self.first_batch_at = state["first_id"], state["first_batch_at"]
         self.recent.set_state(state["recent"])
         self.reuse.set_state(state["reuse"])
+        self._batches_of_sequences, *drawn_as = state.get("sequences", [0])
+        self._layout_of_sequences = Layout(*drawn_as) if drawn_as else None
         if self._probes is None:
             return
         for name, components in self._probes.components.items():

@@ -22,6 +22,7 @@ _TOLERATED_MISMATCH = 1.15
 _STATUSES = (
     "non_finite",
     "constant",
+    "sequences",
     "prioritized",
     "drifting",
     "filling",
@@ -33,7 +34,10 @@ _STATUSES = (
 class TheoryCheck:
     """One probe of a recording, as it stands. `weights` come from `Predictor.variance_weights`."""
 
-    def __init__(self, recording: Recording, name: str, weights: np.ndarray | None) -> None:
+    def __init__(
+        self, recording: Recording, name: str, weights: np.ndarray | None, has_copies: bool
+    ) -> None:
+        self._has_copies, self._has_sequences = has_copies, recording.sequences is not None
         self._buffer = buffer = recording.buffer
         self._batch_size = recording.recent.batch_size
         self._wanted_rows = MIN_BUFFER_LENGTHS * buffer.capacity
@@ -119,7 +123,18 @@ class TheoryCheck:
         trust_measured = self._is_steady and self._has_enough_batches() and measured.is_precise
         trust_predicted = self._is_steady and predicted.is_precise
         faults = self._faults(trust_measured, trust_predicted)
-        if not faults and not _agree(measured, predicted):
+        if self._has_sequences:
+            trust_measured = trust_predicted = False
+            faults = {k: why for k, why in faults.items() if k in ("non_finite", "constant")} or {
+                "sequences": "The batches hold sequences, and this check is for single transitions."
+            }
+        elif self._has_copies:
+            trust_predicted = False
+            faults["mismatch"] = (
+                "Some environments repeat each other, and the prediction needs independent "
+                "environments."
+            )
+        elif not faults and not _agree(measured, predicted):
             trust_predicted = False
             faults["mismatch"] = (
                 "The prediction disagrees with the batches drawn, so one of its assumptions "

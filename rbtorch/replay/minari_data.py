@@ -17,6 +17,15 @@ from rbtorch.replay.recorded import FLAG, REWARD, children, fitted
 _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
 
 
+def is_dataset(source: str | os.PathLike[str]) -> bool:
+    """Whether it is the folder of a dataset, or the id of a local one."""
+    root = Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets")).expanduser()
+    folders = Path(source).expanduser(), root / source
+    return any(
+        (each / data / "metadata.json").is_file() for each in folders for data in ("data", "")
+    )
+
+
 def open_dataset(dataset: Any) -> Any:
     """A `MinariDataset`, from itself, its folder or its id. Nothing is downloaded."""
     dataset = _found(dataset)

@@ -28,7 +28,12 @@ NUMPY_DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, zipfile.BadZipFil
 def read_transitions(path: Path) -> dict[str, Any]:
     """The fields in order of time. An array such as `obs/image` is a key of a dict."""
     try:
-        fields = _read(path)
+        fields = read_fields(path, _FIELDS)
+        for field in ("obs", "action", "reward", "done" if "done" in fields else "terminated"):
+            if field not in fields:
+                with np.load(path) as archive:
+                    other, held = _OTHER_NAMES[field][0], archive.files
+                raise ValueError(f"it has no {field!r} or {other!r}, only {held}")
         lengths = {"/".join(keys): each.shape[:1] for keys, each in leaves(fields)}
         if len(set(lengths.values())) > 1 or () in lengths.values():
             listed = ", ".join(f"{name} has {sum(size):,}" for name, size in lengths.items())
@@ -42,21 +47,18 @@ def read_transitions(path: Path) -> dict[str, Any]:
     return fields
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_fields(path: Path, wanted: dict[str, str]) -> dict[str, Any]:
+    """The arrays that `wanted` names, each under the name that it maps to."""
     fields: dict[str, Any] = {}
     with path.open("rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError("it is truncated, or was not written by numpy.savez")
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
-            names = archive.files
-            for name in names:
+            for name in archive.files:
                 first, *keys = name.split("/")
-                if first in _FIELDS:
-                    _insert(fields, [_FIELDS[first], *keys], _numbers(archive, name))
-    for field in ("obs", "action", "reward", "done" if "done" in fields else "terminated"):
-        if field not in fields:
-            raise ValueError(f"it has no {field!r} or {_OTHER_NAMES[field][0]!r}, only {names}")
+                if first in wanted:
+                    _insert(fields, [wanted[first], *keys], _numbers(archive, name))
     return fields
 
 

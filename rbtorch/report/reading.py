@@ -1,150 +1,193 @@
-"""What a run's figures mean, in a few sentences: for the console, the report and `advise`."""
+"""A run's summary in words, for the console, the report and `advise`."""
 
 import shlex
-from typing import NamedTuple
+import textwrap
+from typing import Any, NamedTuple
 
 from rbtorch.report.run_reader import Run
-from rbtorch.report.wording import figure
+from rbtorch.report.wording import counted, figure, interval
 
-_QUESTION = "how many independent samples a batch is worth"
-#: Under the first share of data noise only the batch size matters; over the second, only the data.
-_LITTLE, _MOST = 0.25, 0.6
+#: Over this share of data noise, a larger batch gains little.
+_MOST = 0.6
 #: A fresh TD ratio within this factor of 1 counts as 1.
 _ALIKE = 1.1
 _STEP = 4
+_SIGNALS = {"obs": "the observations", "action": "the actions", "reward": "the rewards"}
 
 
 class Reading(NamedTuple):
     headline: str
-    detail: str = ""
-    #: A comparison that tries the change, if there is one to try.
+    #: Each a label and its sentences.
+    lines: tuple[tuple[str, str], ...] = ()
+    #: An experiment to run next, if there is one.
     command: str = ""
 
-    @property
-    def invitation(self) -> str:
-        return "Less noise does not always mean a better score, so try it:" if self.command else ""
+    def to_dict(self) -> dict[str, Any]:
+        detail = " ".join(f"{label}: {text}" for label, text in self.lines)
+        return {"headline": self.headline, "detail": detail, "command": self.command}
 
-    def __str__(self) -> str:
-        paragraph = " ".join(filter(None, [self.headline, self.detail, self.invitation]))
-        return f"{paragraph}\n  {self.command}" if self.command else paragraph
+    def text(self, width: int = 100) -> str:
+        indent = max((len(label) for label, _ in self.lines), default=0) + 5
+        lines = [
+            textwrap.fill(
+                text,
+                width,
+                initial_indent=f"  {label}:".ljust(indent),
+                subsequent_indent=" " * indent,
+            )
+            for label, text in self.lines
+        ]
+        # The command stays on one line, to be copied.
+        command = [f"    {self.command}"] * bool(self.command)
+        return "\n".join([textwrap.fill(self.headline, width), *lines, *command])
+
+
+def findings(run: Run) -> list[tuple[str, str]]:
+    """A title and a message for each likely bug."""
+    if not run.findings and (count := run.last("replay/findings")):
+        title = f"The monitor found {counted(int(count), 'likely bug')}"
+        return [(title, f"The warnings in {run.files.log.name} describe what it saw.")]
+    return [(f"Likely bug, {each['code']}", each["message"]) for each in run.findings]
 
 
 def reading(run: Run) -> Reading:
     if run.config.get("monitor", {}).get("enabled") is False:
-        return Reading(
-            f"The monitor was off, so this run does not tell {_QUESTION}.",
-            "Train with monitor.enabled=true to find out. It does not change what is learnt.",
-        )
+        advice = "Train with monitor.enabled=true. It does not change what is learnt."
+        return Reading("The monitor was off, so nothing was checked.", (("Next step", advice),))
     if run.worth is None:
         return _why_none(run)
-    worth, size = figure(run.worth[0]), run.batch_size
-    headline = f"A batch of {size:,} is worth {worth} independent samples."
-    if not run.summary.get("replay"):
-        step = run.last_replay["step"]
-        headline = f"At step {step:,}, a batch of {size:,} was worth {worth} independent samples."
-    noise, change = _noise(run)
-    command = comparing_command(run, change)
-    return Reading(headline, f"{noise} {_fit(run)}".strip(), command)
-
-
-def comparing_command(run: Run, change: str) -> str:
-    """The command that compares those values. No command can make an environment from Python."""
-    if not change or run.config["env"]["id"].startswith("<"):
-        return ""
-    scoring = "" if run.config["eval"]["episodes"] else " eval.episodes=20"
-    return f"rbtorch compare --like {shlex.quote(str(run.files.path))} {change}{scoring}"
-
-
-def estimates(run: Run) -> dict[str, tuple[float, float, float]]:
-    """The figures behind the reading, each with the ends of its interval."""
-    found = {
-        f"Batch worth: {run.main_probe}": run.worth,
-        "Batch worth: gradient": run.estimate("replay/gradient/worth"),
-        "Fresh TD ratio": run.estimate("replay/fresh_td_ratio"),
+    signal = _SIGNALS.get(str(run.main_probe), run.main_probe)
+    gradient, size = run.estimate("replay/gradient/worth"), _batch(run)
+    (worth, *ends), what = (gradient, "the critic's gradient") if gradient else (run.worth, signal)
+    when = "" if run.summary.get("replay") else f" at step {run.last_replay['step']:,}"
+    meaning = (
+        f"One batch estimates {'the mean of ' * (not gradient)}{what} as precisely as "
+        f"{figure(worth)} independent transitions would (95% interval {interval(ends)})."
+    )
+    if gradient:
+        meaning += (
+            f" For the mean of {signal}, it is {figure(run.worth[0])} ({interval(run.worth[1:])})."
+        )
+    if run.config.get("offline", {}).get("data"):
+        meaning += " This is for the part of each batch that the run collected itself."
+    share = run.last(f"replay/{'gradient' if gradient else run.main_probe}/data_noise")
+    next_step, change = _next_step(run, share)
+    lines = {
+        "Meaning": meaning,
+        "Environments": _environments(run),
+        "Other shapes": _shapes(run, signal),
+        "Noise": _noise(share),
+        "TD error": _fit(run),
+        "Next step": next_step,
     }
-    return {name: each for name, each in found.items() if each}
+    return Reading(
+        f"Effective batch size{when}: {figure(worth)}, from a batch of {size}.",
+        tuple((label, text) for label, text in lines.items() if text),
+        change and f"rbtorch compare --like {shlex.quote(str(run.files.path))} {change}",
+    )
 
 
 def _why_none(run: Run) -> Reading:
-    if run.main_probe is None or not run.summary.get("replay"):
-        if run.status == "running":
-            return Reading(f"It is too early to tell {_QUESTION}.")
-        return Reading(f"The run stopped before it could tell {_QUESTION}.")
-    stats = run.summary["replay"][run.main_probe]
-    if not stats["batch_size"] and run.summary.get("updates"):
-        return Reading(
-            f"Every batch came from offline data, so this run does not tell {_QUESTION}."
-        )
-    if not stats["batch_size"]:
-        return Reading(
-            f"No batch was drawn, so this run does not tell {_QUESTION}.",
-            "The run ended before its first update.",
-        )
-    return Reading(f"This run cannot tell {_QUESTION}.", stats["reason"])
+    stats = run.main_stats
+    if not stats and run.status == "running":
+        reason = "It is too early to tell."
+    elif not stats:
+        reason = "The run stopped before it could be measured."
+    elif not stats["batch_size"] and run.summary.get("updates"):
+        reason = "Every batch came from offline data."
+    elif not stats["batch_size"]:
+        reason = "No batch was drawn: the run ended before its first update."
+    else:
+        reason = stats["reason"]
+    return Reading("The effective batch size is not known.", (("Reason", reason),))
 
 
-def _noise(run: Run) -> tuple[str, str]:
-    """What would lower the noise, and the overrides that try it."""
-    gradient, share = run.last("replay/gradient/worth"), run.last("replay/gradient/data_noise")
-    signal = f"That is for {run.main_probe}"
-    if run.config.get("offline", {}).get("data"):
-        signal += ", in the part of each batch that the run collected itself"
-    opening = f"{signal}; to the critic's gradient it is worth {figure(gradient)}, and"
+def _batch(run: Run) -> str:
+    if length := run.main_stats.get("sequence_length"):
+        return f"{counted(run.batch_size, 'sequence')} of up to {counted(length, 'transition')}"
+    return counted(run.batch_size, "transition")
+
+
+def _environments(run: Run) -> str:
+    count, sentences = run.diagnostics.get("buffer", {}).get("num_envs", 1), []
+    if (distinct := run.main_stats.get("distinct_envs", count)) < count:
+        sentences.append(
+            f"The {count:,} environments repeat each other, and count as {distinct:,}."
+        )
+    if run.main_stats.get("envs_move_together"):
+        sentences.append(
+            "The environments change together from step to step. If a shared random input causes "
+            "that, and not the policy or a common start, trust the low end of the widest interval."
+        )
+    return " ".join(sentences)
+
+
+def _shapes(run: Run, signal: str | None) -> str:
+    shapes = [
+        f"{figure(worth)} with {counted(count, 'sequence')} of {length:,}"
+        for count, length, worth in run.main_stats.get("worth_by_shape", [])[1:]
+    ]
+    return f"For {signal}, it would be {'; '.join(shapes)}." if shapes else ""
+
+
+def _noise(share: float | None) -> str:
     if share is None:
-        opening = f"{signal}, and"
-        share, gradient = run.last(f"replay/{run.main_probe}/data_noise"), None
-    if share is None or not run.config:
-        return "", ""
-    size, capacity = run.config["batch_size"], run.config["buffer"]["capacity"]
-    larger = f"batch_size={size},{min(_STEP * size, capacity)}" if size < capacity else ""
-    more, widen = _more_data(run)
-    if share <= _LITTLE:
-        return (
-            f"{opening} {1 - share:.0%} of its noise comes from which rows were drawn: a larger "
-            "batch would lower that noise, and a larger capacity hardly would.",
-            larger or widen,
-        )
-    cause = f"{opening} {share:.0%} of its noise comes from which data happened to be collected"
-    if not widen:
-        verdict = "would lower only the rest" if share < _MOST else "would gain little"
-        smaller = f"batch_size={max(size // _STEP, 1)},{size}" if size > 1 else ""
-        return (
-            f"{cause}: a larger capacity cannot help while the buffer has room, and a "
-            f"larger batch {verdict}.",
-            larger if share < _MOST else smaller,
-        )
-    # The capacity study supports this for the gradient alone, and no other verdict on the score.
-    sign = " Most such runs score better with more rows to draw from." if gradient else ""
-    if share < _MOST:
-        both = f"{larger} {widen}".strip()
-        return f"{cause}: {more} and a larger batch would each lower it.{sign}", both
-    return f"{cause}: {more} would lower it, and a larger batch would gain little.{sign}", widen
-
-
-def _more_data(run: Run) -> tuple[str, str]:
-    """What would spread a batch over more rows, and its override; empty if nothing would."""
-    capacity, half_life = run.config["buffer"]["capacity"], run.config["sampler"].get("half_life")
-    if isinstance(half_life, int | float) and _STEP * half_life < min(capacity, run.steps):
-        return "a longer half-life", f"sampler.half_life={half_life:g},{_STEP * half_life:g}"
-    if (window := run.last("replay/window")) and window < min(capacity, run.steps):
-        floor = run.config["sampler"]["min_window"]
-        return "a longer window", f"sampler.min_window={floor},{_STEP * round(window)}"
-    if capacity < run.steps and run.last("replay/fill") == capacity:
-        return "a larger capacity", f"buffer.capacity={capacity},{_STEP * capacity}"
-    return "", ""
+        return ""
+    return (
+        f"{1 - share:.0%} of that estimate's variance comes from drawing the batch, and a larger "
+        f"batch lowers it. {share:.0%} comes from which data was collected, and only more stored "
+        "data lowers it."
+    )
 
 
 def _fit(run: Run) -> str:
     if (estimate := run.estimate("replay/fresh_td_ratio")) is None:
         return ""
     ratio, low, high = estimate
-    size = f"its TD error on them is {ratio:.2f} times as large"
-    if 1 / _ALIKE < ratio < _ALIKE:
-        return f"The critic fits fresh rows about as well as replayed ones: {size}."
-    verdict = "worse" if ratio > 1 else "better"
-    if low <= 1 <= high:
-        return f"The critic may fit fresh rows {verdict} than replayed ones: {size}, or by chance."
-    return (
-        f"The critic fits fresh rows {verdict} than replayed ones: {size}, which is common at a "
-        "good capacity too."
+    size = (
+        f"On transitions not yet sampled, it is {ratio:.2f} times that on replayed ones "
+        f"({low:.2f} to {high:.2f})."
     )
+    if 1 / _ALIKE < ratio < _ALIKE or low <= 1 <= high:
+        return f"{size} That shows no clear difference."
+    verdict = "worse" if ratio > 1 else "better"
+    return f"{size} The critic fits new data {verdict}, as it does in many runs that learn well."
+
+
+def _next_step(run: Run, share: float | None) -> tuple[str, str]:
+    """What to try, and its overrides. No measurement here shows that a capacity is enough."""
+    if findings(run):
+        return (
+            "Fix the likely bug above before you tune anything. If the behaviour is intended, "
+            "list its code in monitor.ignore."
+        ), ""
+    if share is None or not run.config:
+        return "", ""
+    size, capacity = run.config["batch_size"], run.config["buffer"]["capacity"]
+    what, change = _more_data(run)
+    if not change and share < _MOST and size < capacity:
+        what, change = "a larger batch", f"batch_size={size},{min(_STEP * size, capacity)}"
+    elif not change and size > 1:
+        what, change = "a smaller, cheaper batch", f"batch_size={max(size // _STEP, 1)},{size}"
+    if not change:
+        return "", ""
+    text = f"These values do not predict the score. Test {what} over several seeds"
+    # No command can make an environment that was given from Python.
+    if run.config["env"]["id"].startswith("<"):
+        return f"{text}, with {change}.", ""
+    return f"{text}:", change + " eval.episodes=20" * (not run.config["eval"]["episodes"])
+
+
+def _more_data(run: Run) -> tuple[str, str]:
+    """What would spread a batch over more transitions, and its override; empty if nothing would."""
+    capacity, sampler = run.config["buffer"]["capacity"], run.config["sampler"]
+    key = "half_life_share" if sampler.get("half_life_share") else "half_life"
+    value, unit = sampler.get(key), capacity if key == "half_life_share" else 1
+    if isinstance(value, int | float) and _STEP * value * unit < min(capacity, run.steps):
+        return "a longer half-life", f"sampler.{key}={value:g},{_STEP * value:g}"
+    if (window := run.last("replay/window")) and window < min(capacity, run.steps):
+        floor = sampler["min_window"]
+        return "a longer window", f"sampler.min_window={floor},{_STEP * round(window)}"
+    if capacity < run.steps and run.last("replay/fill") == capacity:
+        return "a larger capacity", f"buffer.capacity={capacity},{_STEP * capacity}"
+    return "", ""

@@ -7,10 +7,10 @@ import yaml
 
 from rbtorch.report import replay_plots, training_plots
 from rbtorch.report.metric_plots import metric_plot, theory_check_over_time, worth_over_time
-from rbtorch.report.reading import estimates, reading
+from rbtorch.report.reading import findings, reading
 from rbtorch.report.render import render
 from rbtorch.report.run_reader import Run
-from rbtorch.report.wording import counted, figure, interval, listed
+from rbtorch.report.wording import counted, figure, listed
 
 #: The metrics, under "replay/", that two of the sections plot.
 _WORTH_PLOTS = (
@@ -26,13 +26,14 @@ _SIGNAL_PLOTS = ("frozen/td_effective_batch_size", "frozen/gradient_correlation"
 def run_page(run: Run) -> str:
     diagnostics = run.diagnostics
     probes, buffer = diagnostics.get("probes", {}), diagnostics.get("buffer")
-    advice = diagnostics.get("advice")
     signals = replay_plots.live_plots(diagnostics.get("signals", {}))
     return render(
         "run.html",
         run=run,
         name=run.config.get("wandb", {}).get("name") or run.files.path.name,
         subject=_subject(run),
+        findings=findings(run),
+        unanswered=diagnostics.get("checks", {}).get("unanswered", {}),
         reading=reading(run),
         worth_plots=[
             worth_over_time(run),
@@ -50,8 +51,6 @@ def run_page(run: Run) -> str:
         draws=replay_plots.draw_plots(buffer) if buffer else [],
         signals=[metric_plot(run, f"replay/{name}") for name in _SIGNAL_PLOTS] + signals,
         td_statuses=[entry["td_status"] for entry in diagnostics.get("frozen", [])],
-        advice=advice,
-        advice_table=_by_capacity(advice["table"]) if advice else {},
         config=[
             yaml.safe_dump({key: value}, sort_keys=False, allow_unicode=True)
             for key, value in run.config.items()
@@ -69,8 +68,6 @@ def _subject(run: Run) -> str:
 def _facts(run: Run) -> list[tuple[str, str, str]]:
     """The figures under the headline: a name, a value and a remark each."""
     facts = []
-    for name, estimate in estimates(run).items():
-        facts.append((name, figure(estimate[0]), f"95% interval {interval(estimate[1:])}"))
     if run.score is not None and run.score_name:
         facts.append((run.score_name.capitalize(), figure(run.score, 5), _score_remark(run)))
     if run.config:
@@ -81,14 +78,14 @@ def _facts(run: Run) -> list[tuple[str, str, str]]:
         capacity, fill = run.config["buffer"]["capacity"], run.last("replay/fill")
         is_filling = fill is not None and fill < capacity
         facts.append(
-            ("Capacity", figure(capacity), f"{fill:,.0f} filled" if is_filling else "rows")
+            ("Capacity", figure(capacity), f"{fill:,.0f} filled" if is_filling else "transitions")
         )
     if (age := run.last("replay/mean_age")) is not None:
         updates = run.last("replay/age_in_updates")
-        remark = "rows" if updates is None else f"rows, or {figure(updates)} updates"
+        remark = "transitions" if updates is None else f"transitions, or {figure(updates)} updates"
         facts.append(("Mean age of a batch", figure(age), remark))
     if (ratio := run.last("replay/replay_ratio")) is not None:
-        facts.append(("Replay ratio", figure(ratio), "draws per row written"))
+        facts.append(("Replay ratio", figure(ratio), "draws per transition stored"))
     return facts
 
 
@@ -115,10 +112,3 @@ def _reasons(probes: dict[str, Any]) -> dict[str, list[str]]:
     for sentence, names in probes_of.items():
         reasons.setdefault(listed(names), []).append(sentence)
     return reasons
-
-
-def _by_capacity(table: list[dict[str, Any]]) -> dict[int, dict[str, Any]]:
-    rows: dict[int, dict[str, Any]] = {}
-    for entry in table:
-        rows.setdefault(entry["capacity"], {})[entry["sampler"]] = entry
-    return rows

@@ -97,7 +97,7 @@ class Run:
     @property
     def worth(self) -> tuple[float, float, float] | None:
         """What a batch of the main probe was last worth, and the ends of its interval."""
-        stats = (self.summary.get("replay") or {}).get(self.main_probe)
+        stats = self.main_stats
         # A run of the first release has only the other two, which mean the same where they exist.
         for name in ("worth", "effective_batch_size", "predicted_effective_batch_size"):
             if stats and "worth" in stats and name != "worth":
@@ -109,9 +109,18 @@ class Run:
         return None
 
     @property
+    def main_stats(self) -> dict[str, Any]:
+        """The main probe's `ProbeStats`, once the run has stopped."""
+        return (self.summary.get("replay") or {}).get(self.main_probe) or {}
+
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        """The likely bugs that the monitor found, once the run has stopped."""
+        return self.diagnostics.get("checks", {}).get("findings", [])
+
+    @property
     def batch_size(self) -> int:
-        stats = (self.summary.get("replay") or {}).get(self.main_probe, {})
-        return stats.get("batch_size") or self.config["batch_size"]
+        return self.main_stats.get("batch_size") or self.config["batch_size"]
 
     @property
     def task(self) -> str:

@@ -91,6 +91,10 @@ class Sampler(ABC):
             f"{type(self).__name__} takes priorities, so it needs a method update(ids, priorities)"
         )
 
+    def lacks_priorities(self) -> bool:
+        """Whether it has drawn many batches and was never given a priority, which is a bug."""
+        return False
+
     def before_draw(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
         """Called by a training loop before each batch that it draws.
 

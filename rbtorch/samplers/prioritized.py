@@ -47,6 +47,7 @@ class Prioritized(SlotSampler):
         self._batches = 0
         self._largest_mass = 1.0
         self._admitted = 0
+        self._was_updated = False
 
     @property
     def current_beta(self) -> float:  # type: ignore[override]
@@ -68,9 +69,13 @@ class Prioritized(SlotSampler):
         self._admit_new_rows()
         return self._tree.get(self._ages_of(ages, fill))
 
+    def lacks_priorities(self) -> bool:
+        return self._batches >= 100 and not self._was_updated
+
     def update(self, ids: np.ndarray, priorities: np.ndarray) -> None:
         ids, priorities = still_stored(self, self._fill, ids, priorities)
         self._admit_new_rows()
+        self._was_updated = True
         if len(ids):
             slots, masses = _slots_and_bounded(ids, priorities, self._fill.capacity)
             masses **= self.alpha
@@ -110,6 +115,7 @@ class Prioritized(SlotSampler):
             "masses": self._tree.get(self._stored_slots()),
             "largest_mass": self._largest_mass,
             "batches": self._batches,
+            "was_updated": self._was_updated,
             "skipped_updates": self.skipped_updates,
         }
 
@@ -120,7 +126,7 @@ class Prioritized(SlotSampler):
             raise ValueError("the saved priorities do not fit the saved rows")
         self._admitted, self._largest_mass = self._fill.written, state["largest_mass"]
         self._raise_to_alpha(slots, masses[len(masses) - len(slots) :], state["alpha"])
-        self._batches = state["batches"]
+        self._batches, self._was_updated = state["batches"], state.get("was_updated", True)
         self.skipped_updates = state["skipped_updates"]
 
 

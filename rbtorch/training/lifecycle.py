@@ -262,7 +262,10 @@ class Run:
             batches = gradient_batches(self.frozen_every * config.updates / config.update_every)
             with torch.random.fork_rng(devices=[]):
                 monitor.measure_frozen(
-                    td_error=trainer.td_error, gradient=trainer.gradient, gradient_batches=batches
+                    td_error=trainer.td_error,
+                    gradient=trainer.gradient,
+                    gradient_batches=batches,
+                    sequences=trainer.agent.sequence_length is not None,
                 )
 
     def _checkpoint(self) -> None:

@@ -178,9 +178,8 @@ class Trainer:
                 "to have a td_error method for single transitions"
             )
         try:
-            self.monitor = (
-                diagnostics.ReplayMonitor(buffer) if self.config.monitor.enabled else None
-            )
+            enabled, ignore = self.config.monitor.enabled, self.config.monitor.ignore
+            self.monitor = diagnostics.ReplayMonitor(buffer, ignore=ignore) if enabled else None
         except MemoryError:
             raise MemoryError(
                 f"the monitor's record of buffer.capacity={buffer.capacity:,} transitions does not "

@@ -8,7 +8,6 @@ import yaml
 from matplotlib.image import imread
 
 from experiments import readme_figure
-from rbtorch.diagnostics import advise
 from rbtorch.report import write_report
 from rbtorch.report.metric_plots import theory_check_over_time
 from rbtorch.report.replay_plots import autocorrelation, spectrum
@@ -27,11 +26,11 @@ def obs_figures(folder):
     return json.loads((folder / "diagnostics.json").read_text())["probes"]["obs"]
 
 
-def test_the_page_opens_with_what_a_batch_is_worth(page, finished_run):
-    obs = obs_figures(finished_run)
+def test_the_page_opens_with_the_effective_batch_size(page, finished_run):
+    obs, gradient = obs_figures(finished_run), Run(finished_run).last("replay/gradient/worth")
     worth, (low, high) = obs["worth"], obs["worth_interval"]
-    assert page.text.startswith(f"A batch of 32 is worth {worth:#.3g} independent samples. ")
-    assert f"95% interval {low:#.3g} to {high:#.3g}" in page.texts("dd")[0]
+    assert page.text.startswith(f"Effective batch size: {gradient:#.3g}, from a batch of 32 ")
+    assert f"observations, it is {worth:#.3g} ({low:#.3g} to {high:#.3g})" in page.text
 
 
 def test_the_page_has_every_plot_and_the_config(page):
@@ -64,14 +63,6 @@ def test_the_page_refers_to_nothing_outside_itself(page):
     assert all(source.startswith("data:") for source in sources)
     assert not page.texts("script")
     assert "url(" not in page.texts("style")[0]
-
-
-def test_the_advice_is_that_of_advise(page, finished_run):
-    advice = advise(finished_run)
-    assert advice.message in page.text
-    entries = [entry for entry in advice.table if entry["capacity"] == advice.capacity]
-    cells = [f"{each['effective_batch_size']:.1f} {each['mean_age']:,.0f}" for each in entries]
-    assert f"{advice.capacity:,} advised {' '.join(cells)}" in page.texts("tr")
 
 
 def test_the_plots_hold_the_runs_own_numbers(finished_run):
@@ -115,7 +106,7 @@ def test_a_short_deep_run_shows_returns_and_losses_and_a_batch_worth(tmp_path, t
         "eval.episodes=2 sampler=prioritized monitor.frozen_every=100",
     )
     page = page_of(tmp_path)
-    assert page.headline.startswith("A batch of 8 is worth ")
+    assert page.headline.endswith("from a batch of 8 transitions.")
     assert page.text.count("so no formula applies") == 1
     assert {"evaluation return", "training episode return", "critic_loss"} <= set(page.plot_texts)
     assert "The TD error’s effective batch size could not be trusted in 2 of 2" in page.text
@@ -126,14 +117,14 @@ def test_a_short_deep_run_shows_returns_and_losses_and_a_batch_worth(tmp_path, t
 @pytest.mark.parametrize(
     ("overrides", "start"),
     [
-        ("steps=1", "This run cannot tell"),
+        ("steps=1", "The effective batch size is not known"),
         ("steps=5 warmup=10", "No batch was drawn"),
         ("steps=5 monitor.enabled=false", "The monitor was off"),
     ],
 )
 def test_a_run_with_nothing_to_measure_says_why(tmp_path, train_in, page_of, overrides, start):
     page = page_of(train_in(tmp_path, overrides))
-    assert page.headline.startswith(start)
+    assert start in page.text
     assert "Learning curve" in page.texts("h3")
 
 
@@ -141,11 +132,11 @@ def test_a_resumed_run_in_progress_is_told_from_its_whole_lines(run_copy, edit_j
     edit_json(run_copy / "summary.json", status="running", replay={}, steps=10_000)
     lines = (run_copy / "metrics.jsonl").read_bytes().splitlines(keepends=True)
     (run_copy / "metrics.jsonl").write_bytes(b"".join(lines[:3]) + lines[3][:200] + b"\xe2\0\0")
-    worth = json.loads(lines[2])["replay/obs/worth"]
+    worth = json.loads(lines[2])["replay/gradient/worth"]
     page = page_of(run_copy)
-    assert page.headline.startswith(f"At step 30,000, a batch of 32 was worth {worth:#.3g} ")
+    assert page.headline.startswith(f"Effective batch size at step 30,000: {worth:#.3g},")
     assert "This run has not ended" in page.text
-    assert "Advice on capacity" not in page.texts("h2")  # That is from the earlier stop.
+    assert "Spectrum" not in page.texts("h2")  # That is from the earlier stop.
 
 
 @pytest.mark.parametrize(

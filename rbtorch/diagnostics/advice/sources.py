@@ -22,7 +22,7 @@ from rbtorch.diagnostics.estimators.moments import Series
 from rbtorch.diagnostics.estimators.steady_part import SteadyPart
 from rbtorch.diagnostics.probes import Components, default_fields
 from rbtorch.diagnostics.theory_check import DEFAULT_BATCH_SIZE
-from rbtorch.replay import TorchReplayBuffer
+from rbtorch.replay import TorchReplayBuffer, minari_data
 from rbtorch.samplers import Uniform
 
 #: Rows in order, and the environment of each if there are several.
@@ -63,7 +63,7 @@ def advise(
         source = TorchReplayBuffer.from_minari(source)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        if _is_minari(source):
+        if minari_data.is_dataset(source):
             source = TorchReplayBuffer.from_minari(source)
         elif source and path.is_dir():
             evidence, run_size, num_envs = _read_run(path)
@@ -121,15 +121,6 @@ def _array_evidence(name: str, values: np.ndarray, batch_size: int) -> Evidence:
         hint = f"The shape is {values.shape}, and time must be its first axis."
         return replace(evidence, reason=f"{evidence.reason} {hint}")
     return evidence
-
-
-def _is_minari(source: str | os.PathLike[str]) -> bool:
-    """Whether it is the folder of a dataset, or the id of a local one."""
-    root = Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets")).expanduser()
-    folders = Path(source).expanduser(), root / source
-    return any(
-        (each / data / "metadata.json").is_file() for each in folders for data in ("data", "")
-    )
 
 
 def _read_file(path: Path, signal: str | None) -> dict[str, np.ndarray] | TorchReplayBuffer:

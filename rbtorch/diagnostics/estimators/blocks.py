@@ -70,6 +70,11 @@ def cut(rows: Rows, length: int, *, by_episode: bool) -> Blocks:
     return Blocks(labels, chains)
 
 
+def chained(rows: Rows, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's block of `length`, and each block's environment."""
+    return _cut(*rows, length, length, True)
+
+
 def outlasting_length(rows: Rows, values: np.ndarray) -> tuple[int, bool]:
     """The length of block whose means are most nearly independent, and whether they nearly are."""
     length = max(len(values) // _MOST_WITHOUT_EPISODES, _CORRELATION_TIMES)

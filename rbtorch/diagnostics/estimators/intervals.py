@@ -8,6 +8,8 @@ from scipy import special
 
 Interval = tuple[float, float]
 Curve = dict[str, list[float]]
+#: Parts that happen to agree exactly prove no certainty, so a ratio keeps this margin at least.
+SMALLEST_MARGIN = 0.01
 
 
 class Estimate(NamedTuple):
@@ -38,7 +40,7 @@ def effective_size(relative_variance: float, spread: float) -> Estimate:
     if not relative_variance > 1e-12:
         return Estimate()
     size = 1 / float(relative_variance)
-    factor = math.exp(min(spread * size, 50))
+    factor = math.exp(np.clip(spread * size, SMALLEST_MARGIN, 50))
     return Estimate(size, size / factor, size * factor)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from rbtorch.diagnostics.estimators.blocks import Blocks
 from rbtorch.diagnostics.estimators.worth import Noise, data_noise
 
+_MARGIN_OF_FEW_BATCHES = 0.5
+
 
 class BlockSample(NamedTuple):
     """What some equal batches from one block showed."""
@@ -34,9 +36,17 @@ class Signal(NamedTuple):
 
 
 def signal_noise(
-    samples: list[BlockSample], blocks: Blocks, shares: np.ndarray, sampling: float, banded: bool
+    samples: list[BlockSample],
+    blocks: Blocks,
+    shares: np.ndarray,
+    sampling: float,
+    banded: bool,
+    between_batches: float | None = None,
 ) -> Signal:
-    """`sampling` is the sampler's noise for rows of unit variance, within blocks if `banded`."""
+    """`sampling` is the sampler's noise for rows of unit variance, within blocks if `banded`.
+
+    A measured variance `between_batches` takes its place.
+    """
     means, row_variances, errors = (np.array(each) for each in zip(*samples, strict=True))
     mean = shares @ means
     within = shares @ row_variances
@@ -50,6 +60,8 @@ def signal_noise(
     noise = Noise(
         sampling * (within / spread if banded else 1), data_noise(parts / variance, shares**2)
     )
+    if between_batches is not None:
+        noise = Noise(min(between_batches / spread, 1), noise.data, _MARGIN_OF_FEW_BATCHES)
     error = shares**2 @ errors
     square = mean @ mean - error
     # A mean that is smaller than its own error cannot be told from 0.

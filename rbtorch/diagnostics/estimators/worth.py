@@ -12,12 +12,14 @@ from scipy import special
 
 from rbtorch.diagnostics.estimators import blocks as cutting
 from rbtorch.diagnostics.estimators.blocks import Blocks, Rows, sums_by
-from rbtorch.diagnostics.estimators.intervals import Estimate
+from rbtorch.diagnostics.estimators.intervals import SMALLEST_MARGIN, Estimate
+from rbtorch.diagnostics.estimators.short_streams import extrapolated_noise
 
 _MOST_BLOCKS = 256
 # A buffer that holds fewer blocks than this is also tried on the rows that came before it.
 _WANTED_BLOCKS = 20
 _MOST_PLACES = 16
+_FEW_BLOCKS = 16
 # How far the data noise may be off beyond chance, as a factor: a drift as quick as a block counts
 # as noise, and a correlation longer than a block is missed.
 _TOO_HIGH, _TOO_LOW = 1.5, 1.2
@@ -46,13 +48,17 @@ class Noise(NamedTuple):
 
     sampling: float = math.nan
     data: Estimate = Estimate()
+    #: Half the 95% interval of `sampling`, on a log scale.
+    sampling_margin: float = 0.0
 
     @property
     def worth(self) -> Estimate:
-        value, low, high = (self.sampling * (1 - each) + each for each in self.data)
+        factor = math.exp(max(self.sampling_margin, SMALLEST_MARGIN))
+        samplings = self.sampling, self.sampling / factor, min(self.sampling * factor, 1)
+        value, low, high = (s * (1 - d) + d for s, d in zip(samplings, self.data, strict=True))
         if not value > 1e-12:
             return Estimate()
-        return Estimate(1 / value, 1 / high, 1 / max(low, value / 100))
+        return Estimate(1 / value, 1 / max(high, value), 1 / max(low, value / 100))
 
     @property
     def data_share(self) -> float:
@@ -98,12 +104,24 @@ def batch_noise(values: np.ndarray, rows: Rows, law: Law) -> Noise:
         return Noise()
     scales = varies / np.where(varies, spread + data, 1) / varies.sum()
     noise = data_noise(parts @ (scales * (data > 0)), used)
+    if not by_episode and len(blocks) <= _FEW_BLOCKS and count == stored:
+        data = extrapolated_noise(values[:, varies], rows, law.shares)
+        if data is not None:
+            noise = _sharpened(noise, data / (spread[varies] + data), len(blocks))
     if len(places) > 1:
         noise = Estimate(noise.value, noise.low / _BORROWED, min(noise.high * _BORROWED, 1))
     if not is_long_enough:  # The correlation may outlast all the rows.
         noise = noise._replace(high=1.0)
     # `Noise` takes the sampling noise as it would be with no data noise.
     return Noise(max(sampling @ scales, 0) / max(1 - noise.value, 1e-9), noise)
+
+
+def _sharpened(noise: Estimate, extrapolated: np.ndarray, blocks: int) -> Estimate:
+    """The extrapolated value, unless the blocks contradict it, as they do if the stream drifts."""
+    degrees = max(blocks - 2, 1) * len(extrapolated) / _OVERLAP
+    highest = noise.value * _TOO_LOW * math.exp(2 * math.sqrt(2 / degrees))
+    value = float(extrapolated.mean())
+    return noise._replace(value=value) if noise.low <= value <= min(noise.high, highest) else noise
 
 
 def data_noise(parts: np.ndarray, weights: np.ndarray) -> Estimate:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cache
 from typing import Any
@@ -47,11 +47,13 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         deduplicate, frame_stack, compress, memmap_dir: As for `TorchReplayBuffer`.
         monitor: False turns the monitor off.
         probes: As for `ReplayMonitor`. `save_replay_buffer` can keep only named functions.
+        ignore: The codes of checks that the monitor leaves out.
     """
 
     # What saved models and buffers name, so that this file is free to move.
     __module__ = "rbtorch.integrations.sb3"
     _stretch: Stretch | None = None
+    _ignore: Sequence[str] = ()
     #: With priorities, the ids and weights of what `sample` last gave are found here.
     latest_batch: Batch | None = None
 
@@ -75,6 +77,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         memmap_dir: StrPath | None = None,
         monitor: bool = True,
         probes: Mapping[str, Any] | None = None,
+        ignore: Sequence[str] = (),
     ) -> None:
         algorithm = calling_algorithm("_setup_model")
         if isinstance(sampler, Sampler) and (problem := stale_priorities(sampler, algorithm)):
@@ -92,7 +95,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         self.optimize_memory_usage = False
         self.handle_timeout_termination = handle_timeout_termination
         self._stored_actions = _stored_actions(action_space, scaled=algorithm is not None)
-        self._probes, self._is_monitored = probes, monitor
+        self._probes, self._is_monitored, self._ignore = probes, monitor, ignore
         self._options: dict[str, Any] = {
             "sampler": sampler,
             # SB3 has just seeded NumPy's global stream.
@@ -197,7 +200,11 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         return torch.from_numpy(returns.astype(np.float32)[:, None])
 
     def _attach_monitor(self) -> None:
-        self.monitor = ReplayMonitor(self.buffer, self._probes) if self._is_monitored else None
+        self.monitor = (
+            ReplayMonitor(self.buffer, self._probes, ignore=self._ignore)
+            if self._is_monitored
+            else None
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         monitor = self.monitor and self.monitor.get_state()

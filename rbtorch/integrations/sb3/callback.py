@@ -7,7 +7,7 @@ from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS, gradient_b
 from rbtorch.integrations.sb3.buffer import ReplayBuffer
 from rbtorch.integrations.sb3.critics import Critic
 
-_IN_TABLES = ("/worth", "/fresh_td_ratio", "/effective_batch_size", "/mean_age")
+_IN_TABLES = ("/findings", "/worth", "/fresh_td_ratio", "/effective_batch_size", "/mean_age")
 
 
 class MonitorCallback(callbacks.BaseCallback):
@@ -59,6 +59,8 @@ class MonitorCallback(callbacks.BaseCallback):
         # As during a rollout, so that measuring moves no batch normalisation's statistics.
         was_training = self.model.policy.training
         self.model.policy.set_training_mode(False)
+        if self._buffer.monitor:
+            self._buffer.monitor.check()
         self._record(True)
         self.model.policy.set_training_mode(was_training)
         self.logger.dump(self.num_timesteps)

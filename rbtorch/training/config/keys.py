@@ -195,6 +195,7 @@ class EvalConfig(_Section):
 class MonitorConfig(_Section):
     enabled: bool
     frozen_every: Interval
+    ignore: list[str] = []
 
 
 class WandbConfig(_Section):

@@ -1,0 +1,1 @@
+"""Bugs planted in a plain loop, and what `check_buffer` makes of them."""
