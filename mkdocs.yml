@@ -42,6 +42,7 @@ nav:
       - learning-curves.md
   - The buffer:
       - buffer.md
+      - writers.md
       - diagnostics.md
       - studies.md
       - integrations.md

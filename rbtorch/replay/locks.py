@@ -43,6 +43,9 @@ def _hold_all() -> None:
         for lock in locks:
             if lock.acquire(timeout=_TURN_SECONDS):
                 _forking.held.append(lock)
+        if any(each._inbox is not None and each._inbox.is_storing for each in _living()):
+            # It may be compiling a kernel, and Numba's lock would stay held in the child.
+            deadline = time.monotonic() + FORK_PATIENCE_SECONDS
         if len(_forking.held) == len(locks) or time.monotonic() > deadline:
             return
         _release_all()
@@ -60,7 +63,7 @@ def _start_child() -> None:
     for buffer in busy:
         buffer.lock = threading.RLock()  # Its holder does not exist in this process.
     for buffer in _living():
-        buffer._is_inherited = True
+        buffer._is_inherited, buffer._inbox = True, None
     if busy:
         warnings.warn(
             f"another thread held a buffer's lock for over {FORK_PATIENCE_SECONDS:g} s while this "

@@ -21,7 +21,7 @@ from rbtorch.replay.reading.reader import Reader
 from rbtorch.replay.reading.sequences import checked_burn_in, choose_among, choose_sequences
 from rbtorch.replay.storage.memory import free_memory
 from rbtorch.replay.storage.tables import PackedTable
-from rbtorch.replay.writing import Ring
+from rbtorch.replay.writers.owner import SharedRing
 from rbtorch.samplers import Fill, Sampler, Uniform
 from rbtorch.samplers.base import still_stored
 from rbtorch.samplers.uniform import distinct_ids
@@ -31,7 +31,7 @@ _INT64 = np.dtype(np.int64)
 _LARGE_BATCH = 1 << 20
 
 
-class SampledRing(Ring):
+class SampledRing(SharedRing):
     sampler: Sampler
     n_step: int | None
     _hindsight: Hindsight | None
@@ -53,6 +53,8 @@ class SampledRing(Ring):
             batch_size = whole_number("batch_size", batch_size)
             self._require_room("batch_size", batch_size, 1)
         with self.lock:
+            if self._inbox is not None:
+                self._inbox.take(batch_size)
             reader = self._reader or self._refuse_empty()
             ages, ids = self._draw(batch_size, reader.on_device)
             batch = reader.rows(ids, self._rng)
@@ -95,6 +97,8 @@ class SampledRing(Ring):
         burn_in, cross = checked_burn_in(burn_in, length), flag("cross_episodes", cross_episodes)
         pad = flag("pad", pad) or burn_in > 0
         with self.lock:
+            if self._inbox is not None:
+                self._inbox.take(count * (length - burn_in))
             reader = self._reader or self._refuse_empty()
             warn_if_unflagged(reader.storage.schema)
             if not pad and length > len(self):
@@ -133,6 +137,8 @@ class SampledRing(Ring):
         """
         count = whole_number("count", count)
         with self.lock:
+            if self._inbox is not None:
+                self._inbox.take(count)
             reader, fill = self._reader or self._refuse_empty(), self._fill
             warn_if_unflagged(reader.storage.schema)
             if not len(ends := reader.episodes.whole_episodes()):
@@ -145,7 +151,10 @@ class SampledRing(Ring):
             last = choose_among(ends, count, self.sampler, fill, self._rng, count)
             length = reader.episodes.longest(last)
             self._require_room("count", len(last), length)
-            return self._sequences(reader, fill.written - 1 - last, last, (length, 0, True, False))
+            batch = self._sequences(reader, fill.written - 1 - last, last, (length, 0, True, False))
+            if self._inbox is not None:  # Only now are the lengths known.
+                self._inbox.count(int(batch.mask.sum()) - count)
+            return batch
 
     def get(self, ids: Any, *, raw: bool = False) -> Batch:
         """The transitions with these ids, as `sample` would give them, but with their real goals.

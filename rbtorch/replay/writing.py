@@ -4,7 +4,7 @@ import math
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from rbtorch._checks import whole_number
+from rbtorch._trees import row_count
 from rbtorch.replay.devices import is_on
 from rbtorch.replay.ids import as_ids, latest_of_stored, real_places
 from rbtorch.replay.listener import Backlog, Listener
@@ -47,6 +48,8 @@ class Ring(ABC):
         self._backlog: Backlog | None = None
         #: True in a forked child, until its first write.
         self._is_inherited = False
+        #: Where writers' transitions arrive.
+        self._inbox: Any = None
         guard_at_forks(self)
 
     @abstractmethod
@@ -134,8 +137,13 @@ class Ring(ABC):
                 storage.overwrite(ids[places], values, partial(reader.revise, ids[places], values))
             return len(places)
 
-    def truncate_episodes(self) -> None:
-        """Mark every unfinished episode as truncated, before environments are reset early."""
+    def truncate_episodes(self, envs: int | Sequence[int] | None = None) -> None:
+        """Mark unfinished episodes as truncated, before environments are reset early.
+
+        Args:
+            envs: The environments to mark; all of them by default.
+        """
+        chosen = None if envs is None else self._checked_envs(envs)
         with self.lock:
             storage = self._storage
             if storage is None:
@@ -144,9 +152,26 @@ class Ring(ABC):
                 raise ValueError("truncate_episodes needs rows with a field 'truncated'")
             self.catch_up()
             newest = storage.links.newest()
+            if chosen is not None and (sources := storage.links.envs(newest)) is not None:
+                newest = newest[np.isin(sources, chosen)]
             unfinished = newest[~marked_ends(storage, end_flags(storage.schema), newest)]
             for leaf in storage.schema.under("truncated"):
                 storage.table.write(leaf, unfinished % self.capacity, True)
+
+    def add_rows(self, fields: dict[str, Any], envs: Any, learnt: Schema | None = None) -> None:
+        """Write transitions of chosen environments in order, for rbtorch's own packages.
+
+        `envs` is one number for all, or one for each. An empty buffer takes the schema `learnt`.
+        """
+        with self.lock:
+            lead, storage = (row_count(fields),), self._storage
+            schema = (
+                storage.schema
+                if storage
+                else self.place.fitted(learnt or Schema.learn(fields, lead, self._dtypes))
+            )
+            sources = np.full(lead, envs) if self.num_envs > 1 else None
+            self._store(schema, schema.convert(fields, lead), sources)
 
     def filled_storage(self) -> Storage:
         """The ring itself, for rbtorch's own packages. `resize` and `clear` replace it."""
@@ -182,17 +207,35 @@ class Ring(ABC):
             )
         return int(capacity)
 
+    @staticmethod
+    def _are_several(envs: Any) -> bool:
+        return isinstance(envs, range) or np.ndim(envs) > 0
+
+    def _checked_envs(self, envs: Any) -> tuple[int, ...]:
+        numbers = []
+        for env in envs if self._are_several(envs) else [envs]:
+            numbers.append(whole_number("env", env, 0))
+            if env >= self.num_envs:
+                raise ValueError(
+                    f"there is no environment {env}: the buffer has num_envs={self.num_envs}, "
+                    "counted from 0"
+                )
+        if not 0 < len(numbers) == len(set(numbers)):
+            raise ValueError(f"give at least one environment, and none twice, not {envs!r}")
+        return tuple(numbers)
+
     def _warn_of_fork(self, stacklevel: int) -> None:
         self._is_inherited = False
         warnings.warn(
             "this process is writing to its own copy of a buffer that it got through fork, so the "
-            "parent process will not see the change",
+            "parent process will not see the change. To write to the parent's buffer, pass this "
+            "process a buffer.writer(env)",
             stacklevel=stacklevel,
         )
 
-    def _before_writing(self) -> None:
+    def _before_writing(self, stacklevel: int = 4) -> None:
         if self._is_inherited:
-            self._warn_of_fork(5)
+            self._warn_of_fork(stacklevel)
         self.catch_up()
         for listener in self.listeners:
             listener.catch_up()
@@ -210,10 +253,12 @@ class Ring(ABC):
             self._write_on_device(storage, rows, env_mask, lead)
             return
         rows, envs = self._real_rows(rows, env_mask, lead)
-        if not len(rows[0]):
-            return
-        self._before_writing()
-        storage = storage or self._start(schema)
+        if len(rows[0]):
+            self._store(schema, rows, envs)
+
+    def _store(self, schema: Schema, rows: list[np.ndarray], envs: np.ndarray | None) -> None:
+        self._before_writing(6)
+        storage = self._storage or self._start(schema)
         storage.widen_for(rows, range(len(rows)))
         storage.extend(rows, envs)
         self._announce(storage, rows, envs)

@@ -42,6 +42,8 @@ HINDSIGHTS = st.none() | st.builds(
 STEP = st.lists(
     st.tuples(st.sampled_from([True, True, True, False]), ENDINGS), min_size=3, max_size=3
 )
+# A writer's environment, how each of its steps ends, and whether it uses `extend`.
+TURN = st.tuples(st.integers(0, 2), st.lists(ENDINGS, min_size=1, max_size=5), st.booleans())
 
 
 def tree_map(function, *trees):
@@ -306,6 +308,25 @@ class BufferMachine(RuleBasedStateMachine):
     def extend(self, steps, as_tensors):
         fields, masks = zip(*map(self.play, steps), strict=True)
         self.buffer.extend(**self.given(stacked(fields), masks, as_tensors))
+
+    @rule(turns=st.lists(TURN, min_size=1, max_size=4), chunk=st.sampled_from([1, 2, 256]))
+    def write_by_turns(self, turns, chunk):
+        """Writers take turns, with copies of their handles as another process would have."""
+        envs = range(len(self.streams))
+        writers = [copy.copy(self.buffer.writer(env, chunk=chunk)) for env in envs]
+        for env, endings, by_extend in turns:
+            env %= len(envs)
+            rows = [self.streams[env].step(*ending) for ending in endings]
+            if by_extend:
+                writers[env].extend(**stacked(rows))
+            else:
+                for row in rows:
+                    writers[env].add(**row)
+            writers[env].flush()
+            for row in rows:
+                self.model.add(env, row)
+        for writer in writers:
+            writer.close()
 
     @precondition(lambda self: self.model.rows)
     @rule(

@@ -1,0 +1,1 @@
+"""Writing to one buffer from other processes and machines."""
