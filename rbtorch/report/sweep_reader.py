@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rbtorch._run_files import MANIFEST, RunFiles, read_json
+from rbtorch._run_files import MANIFEST, read_json
 from rbtorch._settings import (
     FREE_ON_RESUME,
     SCORING,
@@ -19,7 +19,7 @@ from rbtorch._settings import (
 )
 from rbtorch.report.aggregate import Aggregate, aggregate
 from rbtorch.report.comparison import Comparison
-from rbtorch.report.run_reader import Run
+from rbtorch.report.run_reader import Run, checked_folder
 from rbtorch.report.wording import assignments
 
 Item = TypeVar("Item")
@@ -116,18 +116,6 @@ def read_sweep(*folders: str | Path) -> Sweep:
         return Sweep(paths, jobs)
     about = manifests[0].get("comparison")
     return Sweep(paths, jobs, manifests[0].get("search"), about and Comparison(paths[0], about))
-
-
-def checked_folder(folder: str | Path) -> Path:
-    files = RunFiles(folder)
-    if not files.path.is_dir():
-        raise FileNotFoundError(f"there is no folder at {files.path}")
-    if not (files.path / MANIFEST).is_file() and not files.summary.is_file():
-        raise ValueError(
-            f"{files.path} is not a run or sweep folder: "
-            f"it has neither {files.summary.name} nor {MANIFEST}"
-        )
-    return files.path
 
 
 def _manifest(path: Path) -> dict[str, Any]:
