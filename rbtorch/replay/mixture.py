@@ -96,7 +96,9 @@ class Mixture:
         burn_in: int = 0,
         cross_episodes: bool = False,
     ) -> Batch:
-        options: dict[str, Any] = {"burn_in": burn_in, "cross_episodes": cross_episodes}
+        # Only those in use, since a subclass's method may not take them.
+        given = {"burn_in": burn_in, "cross_episodes": cross_episodes}
+        options: dict[str, Any] = {name: value for name, value in given.items() if value}
         return self._mixed(
             batch_size, lambda each, count: each.sample_sequences(count, length, pad, **options)
         )

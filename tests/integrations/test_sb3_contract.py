@@ -246,3 +246,14 @@ def test_a_pickle_names_only_modules_that_will_stay():
     Reader(saved_buffer(model_on(Still(), {"sampler": samplers.Reshuffle()}).learn(3))).load()
     ours = {name for name in named if name.startswith("rbtorch") and ".samplers." not in name}
     assert ours == {"rbtorch.integrations.sb3", "rbtorch.replay.buffer"}
+
+
+def test_compressed_observations_read_as_they_were_added():
+    space, actions = gym.spaces.Box(0, 255, (40, 40), np.uint8), gym.spaces.Discrete(2)
+    ours, obs = (
+        ReplayBuffer(8, space, actions, "cpu", compress=True),
+        np.ones((1, 40, 40), np.uint8),
+    )
+    ours.add(obs, obs * 2, np.zeros(1, int), np.zeros(1), np.zeros(1, bool), [{}])
+    assert ours.buffer.nbytes < obs.nbytes and (ours.sample(1).next_observations == 2).all()
+    assert np.array_equal(ours.observations[0], obs)

@@ -1,8 +1,7 @@
 """The named, nested fields of a row, learnt from the first one."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ class Schema:
         self.structure = structure
         self.leaves = leaves
         self._flat = all(isinstance(node, int) for node in structure.values())
-        self._values_of = self.getter(list(range(len(leaves))))
         self._has_bfloat16 = any(leaf.is_bfloat16 for leaf in leaves)
 
     @classmethod
@@ -54,20 +52,6 @@ class Schema:
         ]
         return Schema(self.structure, leaves)
 
-    def getter(self, order: list[int]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
-        """A function from a row's fields to the values of the leaves in `order`."""
-        if self._flat and len(order) > 1:
-            return itemgetter(*(self.leaves[index].path[0] for index in order))
-
-        def values_of(fields: Mapping[str, Any]) -> list[Any]:
-            values = self._flat_values(fields)
-            return [values[index] for index in order]
-
-        return values_of
-
-    def _flat_values(self, fields: Mapping[str, Any]) -> tuple[Any, ...]:
-        return tuple(_flatten(self.structure, fields, ()))
-
     def convert(
         self, fields: Mapping[str, Any], lead: tuple[int, ...], device: torch.device | None = None
     ) -> list[Any]:
@@ -75,8 +59,10 @@ class Schema:
 
         Tensors on `device` stay tensors.
         """
-        quick = fields.keys() == self.structure.keys()
-        values = self._values_of(fields) if quick else self._flat_values(fields)
+        if self._flat and fields.keys() == self.structure.keys():
+            values = [fields[name] for name in self.structure]
+        else:
+            values = list(_flatten(self.structure, fields, ()))
         if device is not None:
             return [leaf.convert_on(device, values[i], lead) for i, leaf in enumerate(self.leaves)]
         return [leaf.convert(values[index], lead) for index, leaf in enumerate(self.leaves)]
