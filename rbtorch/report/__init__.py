@@ -32,8 +32,7 @@ def write_report(
         The page's path.
     """
     # Imported on use, so that reading a run does not wait for them.
-    from rbtorch.report.run_reader import Run
-    from rbtorch.report.sweep_reader import checked_folder, read_sweep
+    from rbtorch.report.run_reader import Run, checked_folder
 
     path, *_ = paths = [checked_folder(each) for each in (folder, *others)]
     page = Path(out or ("joined-report.html" if others else RunFiles(path).report))
@@ -45,6 +44,7 @@ def write_report(
     try:
         if is_sweep or figures:
             from rbtorch.report.sweep_page import sweep_page
+            from rbtorch.report.sweep_reader import read_sweep
             from rbtorch.report.sweep_table import table_rows, to_csv
 
             rows = table_rows(sweep := read_sweep(*paths))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbtorch._metrics import METRICS
-from rbtorch._run_files import RunFiles, read_json
+from rbtorch._run_files import MANIFEST, RunFiles, read_json
 from rbtorch.report.aggregate import Curve
 
 #: The metrics that can serve as a learning curve, the best first, and what each is called.
@@ -148,3 +148,15 @@ class Run:
 
 def _is_finite(value: Any) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
+
+
+def checked_folder(folder: str | Path) -> Path:
+    files = RunFiles(folder)
+    if not files.path.is_dir():
+        raise FileNotFoundError(f"there is no folder at {files.path}")
+    if not (files.path / MANIFEST).is_file() and not files.summary.is_file():
+        raise ValueError(
+            f"{files.path} is not a run or sweep folder: "
+            f"it has neither {files.summary.name} nor {MANIFEST}"
+        )
+    return files.path
