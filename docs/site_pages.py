@@ -8,6 +8,11 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 #: Each public module, with the page of the manual that explains it.
+#: The public members that a class gets from internal base classes.
+INHERITED = {
+    "TorchReplayBuffer": "add, extend, update, truncate_episodes, sample, sample_sequences, "
+    "sample_episodes, get, update_priorities, reseed, written, nbytes"
+}
 MODULES = {
     "rbtorch.replay": "buffer.md",
     "rbtorch.samplers": "buffer.md#samplers",
@@ -44,7 +49,9 @@ def _api():
     for module, page in MODULES.items():
         names = package[module.removeprefix("rbtorch.")].exports
         parts += [f"## {module}", f"[In the manual]({page})"]
-        parts += [f"::: {module}.{name}\n    options: {{heading_level: 3}}" for name in names]
+        for name in names:
+            options = f"heading_level: 3, inherited_members: [{INHERITED.get(str(name), '')}]"
+            parts.append(f"::: {module}.{name}\n    options: {{{options}}}")
     return "\n\n".join(parts)
 
 
