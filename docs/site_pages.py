@@ -11,7 +11,8 @@ ROOT = Path(__file__).parents[1]
 #: The public members that a class gets from internal base classes.
 INHERITED = {
     "TorchReplayBuffer": "add, extend, update, truncate_episodes, sample, sample_sequences, "
-    "sample_episodes, get, update_priorities, reseed, written, nbytes"
+    "sample_episodes, get, update_priorities, reseed, written, nbytes, writer, "
+    "limit_replay_ratio, close_writers"
 }
 MODULES = {
     "rbtorch.replay": "buffer.md",

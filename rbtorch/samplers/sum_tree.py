@@ -44,14 +44,14 @@ def _set(nodes: np.ndarray, starts: np.ndarray, slots: np.ndarray, masses: np.nd
     places = slots.copy()
     for level in range(len(starts) - 1):
         children, parents = starts[level], starts[level + 1]
-        for row in range(len(places)):
-            parent = places[row] // FANOUT
-            first = np.uint64(children + parent * FANOUT)
-            total = 0.0
+        width = (parents - children) // FANOUT
+        # Near the root, summing the whole level is less work.
+        for row in range(min(width, len(places))):
+            places[row] = parent = row if width <= len(places) else places[row] // FANOUT
+            first, total = np.uint64(children + parent * FANOUT), 0.0
             for child in range(FANOUT):
                 total += nodes[first + np.uint64(child)]
-            nodes[parents + parent] = total
-            places[row] = parent
+            nodes[np.uint64(parents + parent)] = total
 
 
 @kernel()
