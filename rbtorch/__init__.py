@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from rbtorch.diagnostics import Finding, ReplayMonitor, check_buffer
     from rbtorch.replay import Batch, Hindsight, Mixture, TorchReplayBuffer, prefetch
 
+__version__ = "0.3.0"
+
 __all__ = [
     "Batch",
     "Finding",

@@ -8,8 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 
+from rbtorch import __version__
 from rbtorch.cli.train import flags_as_overrides
 from rbtorch.training.messages import logging_to_console, one_line
 
@@ -36,7 +36,14 @@ examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command line and return its exit status."""
+    """Run a command of `rbtorch`.
+
+    Args:
+        argv: The words after the program's name; `sys.argv[1:]` by default.
+
+    Returns:
+        The exit status.
+    """
     if argv is None:
         _allow_accents()
         _collect_garbage_rarely()
@@ -88,7 +95,7 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=keep_lines,
     )
-    parser.add_argument("--version", action="version", version=f"rbtorch {version('rbtorch')}")
+    parser.add_argument("--version", action="version", version=f"rbtorch {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."

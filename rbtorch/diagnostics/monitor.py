@@ -140,7 +140,12 @@ class ReplayMonitor:
         return metrics
 
     def observe(self, name: str, values: Any) -> None:
-        """Note a live signal of one update, such as each row's TD error."""
+        """Record a signal of one update, such as the TD errors of its batch.
+
+        Args:
+            name: The signal's name in the metrics.
+            values: One value for each transition of the batch, `[batch]`.
+        """
         if not isinstance(values, torch.Tensor):
             values = torch.tensor(np.asarray(values, np.float64))
         if values.numel() == 0:
@@ -149,12 +154,22 @@ class ReplayMonitor:
 
     @_locked
     def observe_uncopied(self, name: str, updates: list[Any]) -> None:
-        """The values of several updates, from a caller that never changes them."""
+        """Record a signal of several updates without copying it.
+
+        Args:
+            name: The signal's name in the metrics.
+            updates: For each update, its values `[batch]`. The caller must never change them.
+        """
         self._signal(name).observe(updates)
 
     @_locked
     def observe_block(self, name: str, batch_means: Any) -> None:
-        """Note a live signal of many updates at once, as its mean over each batch."""
+        """Record a signal of many updates at once.
+
+        Args:
+            name: The signal's name in the metrics.
+            batch_means: The signal's mean over each update's batch, `[updates]`.
+        """
         means = as_array(batch_means).astype(np.float64)
         if means.ndim != 1:
             raise ValueError(f"batch_means must hold one value an update, not shape {means.shape}")
@@ -211,10 +226,14 @@ class ReplayMonitor:
 
     @_locked
     def measure_fresh(self, td_error: Signal) -> None:
-        """Add to the fresh TD ratio alone, at less than the cost of an update.
+        """Measure the fresh TD ratio alone, which costs less than one update.
 
-        `measure_frozen` does so too, but finds few fresh rows in a small or prioritized buffer.
-        Call this every few hundred updates, after adding a row and before drawing the next batch.
+        `measure_frozen` measures it too, but in a small or prioritized buffer it finds few
+        transitions that have not been sampled. Call this every few hundred updates, after adding a
+        transition and before drawing the next batch.
+
+        Args:
+            td_error: Takes a batch and returns its `[batch]` TD errors, changing no parameter.
         """
         recording = self._recording
         self._buffer.catch_up()
@@ -264,7 +283,11 @@ class ReplayMonitor:
 
     @_locked
     def set_state(self, state: dict[str, Any]) -> None:
-        """Carry on from `get_state`. The buffer must be as it was then."""
+        """Continue from a saved state. The buffer must be as it was when the state was saved.
+
+        Args:
+            state: What `get_state` returned.
+        """
         if "checks" in state:
             self._watch.set_state(state["checks"])
         self._recording.set_state(state["recording"])

@@ -9,44 +9,63 @@ from rbtorch.diagnostics.estimators.intervals import Interval, bounds, number
 
 @dataclass(frozen=True, kw_only=True)
 class ProbeStats:
-    """What replay does to one probe. Intervals are 95%, and NaN stands for "not computable".
+    """The monitor's results for one signal. Intervals are 95%, and NaN means "not computable".
 
-    `worth` is there whenever a batch has been drawn and the signal varies. The other figures check
-    the theory, and need a steady stream: unless `status` is "ok" they are provisional, and `reason`
-    says why. Some may be sound all the same, which the `*_is_trusted` flags tell.
+    `worth` is the effective batch size to use, and is there whenever a batch has been drawn and the
+    signal varies. The values from `effective_batch_size` on check the theory, and need stationary
+    data: unless `status` is "ok" they are provisional, and the `*_is_trusted` flags tell which
+    hold.
+
+    Args:
+        status: "ok", "non_finite", "constant", "sequences", "prioritized", "filling", "drifting",
+            "too_short" or "mismatch".
+        reason: Explains any other status than "ok".
+        batch_size: The size of the batches that were drawn.
+        worth: The current effective batch size, whether or not the data is stationary.
+        worth_interval: Its interval.
+        data_noise: The share of a batch's variance that only more data can lower, not a larger
+            batch.
+        distinct_envs: The number of environments, counting once those that repeat each other.
+        envs_move_together: Whether the environments share shocks or changes of policy, which widens
+            `worth_interval`.
+        sequence_length: For batches of sequences, the steps in each after the burn-in; otherwise 0.
+        worth_by_shape: For sequences, `(count, length, worth)` for the shape in use and for some
+            others.
+        effective_batch_size: The effective batch size on stationary data, measured from the batches
+            that were drawn.
+        effective_batch_size_interval: Its interval.
+        predicted_effective_batch_size: The same, predicted from the stored data by the theory.
+        predicted_effective_batch_size_interval: Its interval.
+        correlation_time: The signal's integrated correlation time in environment steps; 1 for white
+            noise.
+        dominant_period: The length in steps of the signal's strongest cycle, if it has one.
+        input_autocorrelation: The correlation between successive transitions of an environment.
+        batch_autocorrelation: The correlation between the means of successive batches.
+        window: How many of the latest transitions these values rest on.
+        components: How many of the signal's components vary.
+        measurement_is_trusted: Whether the measured `effective_batch_size` is reliable.
+        prediction_is_trusted: Whether the predicted one is.
+        correlation_is_trusted: Whether `correlation_time` and `dominant_period` are.
     """
 
-    #: ok, non_finite, constant, sequences, prioritized, filling, drifting, too_short or mismatch.
     status: str
     reason: str = ""
     batch_size: int = 0
-    #: The number of independent rows that a batch is worth now, on a steady stream or not.
     worth: float = math.nan
     worth_interval: Interval = (math.nan, math.nan)
-    #: The share of a batch's noise that a larger batch would leave, and only more data can lower.
     data_noise: float = math.nan
-    #: The number of environments, with those that repeat each other counted once.
     distinct_envs: int = 1
-    #: Whether the environments share shocks or changes of policy, which widens `worth_interval`.
     envs_move_together: bool = False
-    #: For batches of `batch_size` sequences, the steps in each after the burn-in; otherwise 0.
     sequence_length: int = 0
-    #: For sequences, `(count, length, worth)` for the shape in use and for some others.
     worth_by_shape: tuple[tuple[int, int, float], ...] = ()
-    #: The worth of a batch on a steady stream, from the batches really drawn.
     effective_batch_size: float = math.nan
     effective_batch_size_interval: Interval = (math.nan, math.nan)
-    #: The same from theory and the input alone, at the current fill.
     predicted_effective_batch_size: float = math.nan
     predicted_effective_batch_size_interval: Interval = (math.nan, math.nan)
-    #: The integrated correlation time of the input, in environment steps; 1 for white noise.
     correlation_time: float = math.nan
-    #: The steps in the input's strongest cycle, if it has one.
     dominant_period: float = math.nan
-    #: The correlation of successive rows of an environment, and of successive batch means.
     input_autocorrelation: float = math.nan
     batch_autocorrelation: float = math.nan
-    #: How many of the latest rows, and how many varying components, the figures rest on.
     window: int = 0
     components: int = 0
     measurement_is_trusted: bool = False

@@ -8,9 +8,13 @@ from rbtorch._checks import flag
 
 
 class AtariLives(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """With `end_episode`, a lost life terminates the episode, and the next reset plays on.
+    """A wrapper that makes each life of an Atari game an episode.
 
-    With `fire`, an episode starts by pressing FIRE if the game has it, since some wait for that.
+    Args:
+        env: An Atari environment.
+        end_episode: Whether a lost life terminates the episode. The next reset then continues the
+            game.
+        fire: Whether an episode starts by pressing FIRE, which some games wait for.
     """
 
     def __init__(self, env: gym.Env, *, end_episode: bool = True, fire: bool = True) -> None:

@@ -10,9 +10,12 @@ from rbtorch._checks import whole_number
 
 
 class BitFlipping(gym.Env):
-    """Flip one of `bits` bits a step to match a random goal, within `bits` steps.
+    """A goal task: flip one bit a step to match a random goal, within `bits` steps.
 
     Each step that does not reach the goal earns -1, so a return above `-bits` is a success.
+
+    Args:
+        bits: The length of the state and of the goal.
     """
 
     def __init__(self, bits: int = 12) -> None:
@@ -39,9 +42,29 @@ class BitFlipping(gym.Env):
         return self._observe(), reached - 1.0, reached, is_late, {"is_success": reached}
 
     def compute_reward(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+        """The reward for any goal, as hindsight relabelling needs it.
+
+        Args:
+            achieved_goal: The bits that were reached, `[..., bits]`.
+            desired_goal: The goal, `[..., bits]`.
+            info: Not used.
+
+        Returns:
+            0 where the goal is reached and -1 elsewhere, with shape `[...]`.
+        """
         return self.compute_terminated(achieved_goal, desired_goal, info) - 1.0
 
     def compute_terminated(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+        """Whether the episode would end, for any goal.
+
+        Args:
+            achieved_goal: The bits that were reached, `[..., bits]`.
+            desired_goal: The goal, `[..., bits]`.
+            info: Not used.
+
+        Returns:
+            True where the goal is reached, with shape `[...]`.
+        """
         return (achieved_goal == desired_goal).all(axis=-1)
 
     def _observe(self) -> dict[str, np.ndarray]:

@@ -10,10 +10,14 @@ from rbtorch._gym import scalar
 
 
 class ContinuingTask(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Make termination an ordinary step to a reset state, at a price of `reset_cost`.
+    """A wrapper that turns termination into an ordinary step to a reset state, with a penalty.
 
     It suits tasks where termination is failure. That step keeps its `info` and gains
     `info["episode_terminated"]`. A time limit stays a truncation, with the true next observation.
+
+    Args:
+        env: An episodic environment.
+        reset_cost: Subtracted from the reward of the step that terminates.
     """
 
     def __init__(self, env: gym.Env, *, reset_cost: float = 100.0) -> None:

@@ -11,10 +11,14 @@ from rbtorch.theory.mdp import checked_mdp
 
 
 class FiniteMDP(gym.Env):
-    """A task that never ends, given by its tables.
+    """A Gymnasium environment that never ends, defined by the tables of a finite MDP.
 
-    `transitions[s, a, s2]` is the probability that action `a` leads from state `s` to `s2`, and
-    `rewards[s, a]` is what it pays. Both are copied and kept read-only.
+    It keeps read-only copies of the tables as `.transitions` and `.rewards`.
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: The reward for each state and action, `[S, A]`.
+        initial_state: The state after a reset.
     """
 
     def __init__(
@@ -55,8 +59,14 @@ class FiniteMDP(gym.Env):
         return self.state, float(self.rewards[pair]), False, False, {}
 
     def get_state(self) -> dict[str, Any]:
+        """The current state and the RNG's state, for a checkpoint."""
         return {"state": self.state, "rng": self.np_random.bit_generator.state}
 
     def set_state(self, state: dict[str, Any]) -> None:
+        """Continue from a checkpoint.
+
+        Args:
+            state: What `get_state` returned.
+        """
         self.state = state["state"]
         self.np_random.bit_generator.state = state["rng"]

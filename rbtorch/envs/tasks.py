@@ -59,11 +59,18 @@ class RiverSwim(FiniteMDP):
 
 
 class Garnet(FiniteMDP):
-    """A random MDP, fixed by `seed`, in which every state can be reached from every other.
+    """A random MDP in which every state can be reached from every other.
 
-    Each state and action has `branching` successors and a reward drawn from [-1, 1]. With
-    `stay_probability` a step leaves the state as it is: the chain mixes `1 / (1 - stay)` times
-    more slowly, and every policy keeps its average reward.
+    Each state and action has a reward drawn uniformly from [-1, 1].
+
+    Args:
+        states: The number of states.
+        actions: The number of actions.
+        branching: The number of possible next states for each state and action.
+        stay_probability: The probability that a step leaves the state as it is. The chain then
+            mixes `1 / (1 - stay_probability)` times more slowly, and each policy keeps its average
+            reward.
+        seed: Determines the MDP.
     """
 
     def __init__(

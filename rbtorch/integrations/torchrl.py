@@ -25,11 +25,13 @@ _ARRAY = "numpy.ndarray"
 
 
 class Sampler(torchrl_samplers.Sampler):
-    """Lets a sampler that ignores the data choose the rows of a TorchRL `ReplayBuffer`.
+    """Lets an rbtorch sampler choose the items of a TorchRL `ReplayBuffer`.
 
     The storage must have one dimension and be written round-robin, which is TorchRL's default.
-    Draws follow the buffer's `generator` if it has one, or else `seed`. With no `seed`, one is
-    drawn from torch's global stream.
+
+    Args:
+        sampler: An rbtorch sampler that takes no priorities.
+        seed: Used if the buffer has no `generator`. By default it is drawn from torch's global RNG.
     """
 
     #: How many writes TorchRL has announced, and the slot after the last.

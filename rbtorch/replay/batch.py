@@ -22,9 +22,16 @@ Values = np.ndarray | Tensor
 
 
 class Batch(dict[str, Any]):
-    """The fields of some transitions, as tensors nested the way they were added.
+    """A dict of tensors `[batch, ...]`, with the fields of some transitions, nested as they were
+    added.
 
-    Most loops never look at the attributes, so each becomes a tensor on first use.
+    The attributes, such as `ids` and `weights`, have the shape `[batch]`. For sequences the fields
+    are `[batch, time, ...]`, and `mask` and `first` are `[batch, time]`.
+
+    Args:
+        fields: A mapping of names to tensors, as for `dict`. Another `Batch` passes on its
+            attributes.
+        **more: Further fields.
     """
 
     _ids: Values
@@ -91,7 +98,15 @@ class Batch(dict[str, Any]):
         return self._tensor(self._first)
 
     def to(self, device: Device, non_blocking: bool = False) -> Self:
-        """This batch on another device, with its attributes."""
+        """Move the fields and the attributes to a device.
+
+        Args:
+            device: Where to.
+            non_blocking: As for `Tensor.to`.
+
+        Returns:
+            A new batch.
+        """
         device = torch.device(device)
         return self._map(lambda tensor: to_device(tensor, device, non_blocking))
 

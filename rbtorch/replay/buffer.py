@@ -47,25 +47,34 @@ _FIXED = ("num_envs", "deduplicate", "compress", "place")
 
 
 class TorchReplayBuffer(SampledRing):
-    """A first-in, first-out ring of rows, whose named fields are learnt from the first one.
+    """A first-in, first-out replay buffer, whose fields are defined by the first transition added.
 
     `capacity`, `sampler`, `device`, `n_step`, `gamma` and `hindsight` may be assigned at any time.
 
     Args:
-        capacity: How many rows it keeps, over all environments.
-        sampler: Chooses the rows of each batch; `samplers.Uniform()` by default.
-        seed: Seeds the buffer's own random stream.
+        capacity: How many transitions it keeps, over all environments.
+        sampler: Chooses the transitions of each batch; `samplers.Uniform()` by default.
+        seed: Seeds the buffer's own RNG.
         device: Where batches arrive.
-        storage_device: Where rows are kept; `device` by default.
-        num_envs: If given, every field of `add` is led by an axis of this length.
-        n_step: Makes each sampled row a window of up to this many steps, with a "discount".
+        storage_device: Where transitions are stored; `device` by default.
+        num_envs: If given, every field of `add` has the shape `[num_envs, ...]`.
+        n_step: Samples n-step returns over up to this many steps, and adds the field "discount".
         gamma: The discount of n-step returns.
         dtypes: The dtype to store for some fields, such as `{"obs": torch.float16}`.
         deduplicate: Stores an observation once, not as both "next_obs" and the next "obs".
         frame_stack: With `deduplicate`, the length of the first axis of stacked observations.
-        memmap_dir: Keeps the rows in temporary files in this folder instead of in RAM.
-        hindsight: Relabels the goals of sampled rows.
+        memmap_dir: Stores the transitions in temporary files in this folder instead of in RAM.
+        hindsight: Relabels the goals of sampled transitions.
         compress: Compresses each array of 1 KB or more in RAM, without loss.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rbtorch import TorchReplayBuffer
+        >>> buffer = TorchReplayBuffer(1000, seed=0)
+        >>> for step in range(100):
+        ...     _ = buffer.add(obs=np.zeros(3), action=step % 2, reward=1.0)
+        >>> buffer.sample(32)["obs"].shape
+        torch.Size([32, 3])
     """
 
     _is_built = False
@@ -163,7 +172,11 @@ class TorchReplayBuffer(SampledRing):
             self._keep_newest(0, self.capacity)
 
     def save(self, path: StrPath) -> None:
-        """Write the buffer to one safetensors file. An earlier file stays whole until then."""
+        """Write the buffer to one safetensors file, which `load` reads.
+
+        Args:
+            path: The file. An existing one is replaced only once the new one is complete.
+        """
         with self.lock:
             save_state(path, self._get_state(), kind="buffer")
 
@@ -227,10 +240,18 @@ class TorchReplayBuffer(SampledRing):
         sampler: Sampler | None = None,
         **options: Any,
     ) -> Self:
-        """Read a local Minari dataset, given as itself, its id or its folder, episode by episode.
+        """Read a local Minari dataset into a new buffer.
 
-        `capacity` is the dataset's size by default. If spaces are given, the data must fit them
-        and takes their dtypes. `options` are those of the constructor.
+        Args:
+            dataset: The dataset, its id or its folder.
+            capacity: The dataset's size by default.
+            observation_space: If given, the observations must fit it, and take its dtypes.
+            action_space: The same for the actions.
+            sampler: As for the constructor.
+            **options: Other arguments of the constructor, except `num_envs`.
+
+        Returns:
+            The filled buffer.
         """
         if options.get("num_envs") is not None:
             raise ValueError(

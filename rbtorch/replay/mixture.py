@@ -74,7 +74,15 @@ class Mixture:
         return sum(map(len, self.buffers))
 
     def counts(self, batch_size: int) -> list[int]:
-        """How many rows each buffer gives: its share, rounded, but at least 1 of any share."""
+        """Divide a batch among the buffers.
+
+        Args:
+            batch_size: The size of the whole batch.
+
+        Returns:
+            How many transitions each buffer gives: its share, rounded, and at least 1 unless its
+            share is 0.
+        """
         batch_size = whole_number("batch_size", batch_size)
         exact = np.array(self.shares) * batch_size
         counts = np.ceil(exact).astype(int)
@@ -85,6 +93,14 @@ class Mixture:
         return counts.tolist()
 
     def sample(self, batch_size: int) -> Batch:
+        """Draw a batch, in which the buffers' parts follow each other in order.
+
+        Args:
+            batch_size: How many transitions a batch should have.
+
+        Returns:
+            The fields as tensors `[batch_size, ...]`.
+        """
         return self._mixed(batch_size, lambda buffer, count: buffer.sample(count))
 
     def sample_sequences(
@@ -96,6 +112,18 @@ class Mixture:
         burn_in: int = 0,
         cross_episodes: bool = False,
     ) -> Batch:
+        """Draw sequences from each buffer, as `TorchReplayBuffer.sample_sequences` does.
+
+        Args:
+            batch_size: The number of sequences.
+            length: As for the buffer.
+            pad: As for the buffer.
+            burn_in: As for the buffer.
+            cross_episodes: As for the buffer.
+
+        Returns:
+            The fields as tensors `[batch_size, time, ...]`.
+        """
         # Only those in use, since a subclass's method may not take them.
         given = {"burn_in": burn_in, "cross_episodes": cross_episodes}
         options: dict[str, Any] = {name: value for name, value in given.items() if value}
@@ -104,11 +132,23 @@ class Mixture:
         )
 
     def sources(self, ids: Any) -> Tensor:
-        """For each of a batch's ids, the place of its buffer in `buffers`."""
+        """Tell which buffer each transition came from.
+
+        Args:
+            ids: The `ids` of one of this mixture's batches, `[n]`.
+
+        Returns:
+            Indices into `buffers`, `[n]`.
+        """
         return torch.as_tensor(ids) // IDS_PER_BUFFER
 
     def update_priorities(self, ids: Any, priorities: Any) -> None:
-        """Hand each priority to its row's buffer, if that buffer's sampler takes priorities."""
+        """Pass each priority to its transition's buffer, if that buffer's sampler takes priorities.
+
+        Args:
+            ids: The `ids` of one of this mixture's batches, `[n]`.
+            priorities: Finite values that are not negative, `[n]`.
+        """
         if not any(each.sampler.takes_priorities for each in self.buffers):
             raise TypeError("priorities need a Prioritized sampler, and no buffer here has one")
         ids, priorities = ids_and_priorities(ids, priorities)

@@ -179,7 +179,17 @@ class SampledRing(SharedRing):
     def sequences_ending_at(
         self, last: np.ndarray, length: int, burn_in: int, cross_episodes: bool
     ) -> Batch:
-        """Padded sequences with their real goals, for rbtorch's own packages. It is no draw."""
+        """Read padded sequences without sampling or relabelling. For rbtorch's own packages.
+
+        Args:
+            last: The id of each sequence's last transition, `[n]`.
+            length: As for `sample_sequences`.
+            burn_in: As for `sample_sequences`.
+            cross_episodes: As for `sample_sequences`.
+
+        Returns:
+            The fields as tensors `[n, time, ...]`.
+        """
         with self.lock:
             reader = self._reader or self._refuse_empty()
             return reader.sequences(last, length, burn_in, True, cross_episodes, None)
@@ -307,11 +317,17 @@ class SampledRing(SharedRing):
         batch_size: int,
         simulate: Callable[[np.ndarray, dict[str, np.ndarray]], dict[str, np.ndarray]],
     ) -> None:
-        """`steps` rounds of `add` then `sample`, with the rows made by compiled code.
+        """Run rounds of `add` and then `sample` in compiled code. For rbtorch's own packages.
 
-        `simulate` gets each step's ids and views of the stored fields, and returns the new rows.
-        An id of `written` or more is a row of the block itself. It needs one environment, plain
-        rows on the host, a sampler that ignores the data, and `batch_size - 1` rows or more.
+        It needs one environment, plain storage in RAM, a sampler that ignores the data, and at
+        least `batch_size - 1` stored transitions.
+
+        Args:
+            steps: The number of rounds.
+            batch_size: How many transitions a batch should have.
+            simulate: Takes the sampled ids `[steps, batch_size]` and views of the stored fields,
+                and returns the new fields `[steps, ...]`. An id of `written` or more is a
+                transition of this block.
         """
         with self.lock:
             for listener in self.listeners:

@@ -159,9 +159,12 @@ class Ring(ABC):
                 storage.table.write(leaf, unfinished % self.capacity, True)
 
     def add_rows(self, fields: dict[str, Any], envs: Any, learnt: Schema | None = None) -> None:
-        """Write transitions of chosen environments in order, for rbtorch's own packages.
+        """Add transitions of chosen environments, in order. For rbtorch's own packages.
 
-        `envs` is one number for all, or one for each. An empty buffer takes the schema `learnt`.
+        Args:
+            fields: Arrays `[n, ...]` by name.
+            envs: The environment's index: one for all transitions, or `[n]`.
+            learnt: The schema that an empty buffer takes.
         """
         with self.lock:
             lead, storage = (row_count(fields),), self._storage
@@ -178,7 +181,14 @@ class Ring(ABC):
         return self._storage or self._refuse_empty()
 
     def stored_rows(self, ids: np.ndarray) -> tuple[dict[str, Any], np.ndarray | None]:
-        """Rows as a listener would have been given them."""
+        """Read transitions as a listener receives them. For rbtorch's own packages.
+
+        Args:
+            ids: Their ids, `[n]`.
+
+        Returns:
+            The fields as arrays `[n, ...]`, and each transition's environment if there are several.
+        """
         with self.lock:
             storage = self.filled_storage()
             return storage.schema.numbers(storage.read_rows(ids)), storage.links.envs(ids)

@@ -24,12 +24,16 @@ _RATE, _SMOOTHING = 0.2, 0.1
 
 @dataclass(eq=False)
 class Adaptive(SlotSampler):
-    """Uniform over a window of the newest rows, which `adapt` moves by the fresh TD ratio.
+    """Uniform sampling from a window of the newest transitions, whose length adapts.
 
-    The window starts as the whole buffer. It shrinks while the critic's error on fresh rows is
-    under `target` times that on replayed ones, since its effort then goes to states that the policy
-    has left. It keeps at least `min_window` rows, and `min_share` of those in the buffer. No row is
-    dropped, so it can grow back.
+    The window starts as the whole buffer. It shrinks while the critic fits transitions that it has
+    not yet sampled better than those that it replays, which suggests that it spends its effort on
+    states that the policy has left. No transition is dropped, so the window can grow back.
+
+    Args:
+        min_window: The fewest transitions in the window.
+        target: The window shrinks while the fresh TD ratio is below this value, and grows above it.
+        min_share: The smallest share of the stored transitions in the window.
     """
 
     min_window: int = 2000
@@ -75,9 +79,11 @@ class Adaptive(SlotSampler):
         self.adapt(buffer, td_error)
 
     def adapt(self, buffer: Any, td_error: Callable[[Any], Any]) -> None:
-        """Call this before each `sample`. It does its work once in 200 rows.
+        """Move the window. Call this before each `sample`; it works once in 200 transitions.
 
-        `td_error` takes a batch and gives each row's TD error, and must change no parameter.
+        Args:
+            buffer: The buffer that this sampler serves.
+            td_error: Takes a batch and returns its `[batch]` TD errors, changing no parameter.
         """
         if getattr(buffer, "sampler", None) is not self:
             raise ValueError("adapt needs the buffer that this sampler serves")

@@ -14,7 +14,13 @@ from rbtorch.theory import AgeDistribution
 
 @dataclass(slots=True)
 class Fill:
-    """How full a buffer is. Its rows have the ids `written - size` to `written - 1`."""
+    """How full a buffer is. Its transitions have the ids `written - size` to `written - 1`.
+
+    Args:
+        size: How many transitions the buffer holds.
+        written: How many transitions have ever been added.
+        capacity: How many it can hold.
+    """
 
     size: int
     written: int
@@ -26,14 +32,30 @@ class Fill:
         return self.written - self.size
 
     def advance(self, rows: int) -> None:
-        """Count rows that were written. Only the owner of the rows calls this."""
+        """Count transitions that were added. Only the buffer calls this.
+
+        Args:
+            rows: How many.
+        """
         # No call in between, so no interrupt can part the two counts.
         self.written += rows
         self.size = self.size + rows if self.size + rows < self.capacity else self.capacity
 
 
 class Sampler(ABC):
-    """Chooses which rows make a batch. A subclass needs only `draw`."""
+    """Chooses which transitions make a batch. A subclass needs only `draw`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rbtorch import TorchReplayBuffer, samplers
+        >>> class Newest(samplers.Sampler):
+        ...     def draw(self, fill, batch_size, rng):
+        ...         return np.arange(min(batch_size, fill.size))
+        >>> buffer = TorchReplayBuffer(100, sampler=Newest())
+        >>> _ = buffer.extend(step=np.arange(10))
+        >>> buffer.sample(3)["step"]
+        tensor([9, 8, 7])
+    """
 
     #: Whether a batch may hold a row more than once.
     replacement: bool = True
@@ -64,18 +86,52 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:
-        """The ages of one batch: integers from 0, the newest row, to `fill.size - 1`."""
+        """Choose the transitions of one batch.
+
+        Args:
+            fill: How full the buffer is.
+            batch_size: How many transitions a batch should have.
+            rng: The buffer's RNG. Use no other, so that runs can be repeated and resumed.
+
+        Returns:
+            Their ages `[batch]`: integers from 0, the newest transition, to `fill.size - 1`.
+        """
 
     def age_distribution(self, size: int, batch_size: int) -> AgeDistribution | None:
-        """The law of `draw` on `size` rows, if it is known. Predictions need it."""
+        """The distribution of the ages that `draw` returns, which the monitor's predictions need.
+
+        Args:
+            size: How many transitions the buffer holds.
+            batch_size: How many transitions a batch should have.
+
+        Returns:
+            The distribution, or None if it is not known.
+        """
         return None
 
     def weights(self, fill: Fill, ages: np.ndarray) -> np.ndarray | None:
-        """Importance weights for the rows just drawn; None stands for ones."""
+        """Importance weights for the transitions that were just drawn.
+
+        Args:
+            fill: How full the buffer is.
+            ages: What `draw` returned, `[batch]`.
+
+        Returns:
+            The weights `[batch]`, or None if they are all 1.
+        """
         return None
 
     def chances(self, fill: Fill, ages: np.ndarray, batch_size: int) -> np.ndarray | None:
-        """How likely each of these ages is to be drawn, up to a factor; None if unknown."""
+        """How likely some transitions are to be drawn.
+
+        Args:
+            fill: How full the buffer is.
+            ages: The ages of stored transitions, `[n]`, where 0 is the newest.
+            batch_size: How many transitions a batch should have.
+
+        Returns:
+            Their probabilities `[n]`, up to a common factor, or None if they are not known.
+        """
         law = self.age_distribution(fill.size, batch_size)
         return None if law is None else np.pad(law.shares(), (0, fill.size - law.size))[ages]
 
@@ -114,7 +170,11 @@ class Sampler(ABC):
         return {}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        """Take back what `get_state` gave."""
+        """Restore the sampler, when a saved buffer is loaded.
+
+        Args:
+            state: What `get_state` returned.
+        """
         return None
 
     def forget_draws(self) -> None:
@@ -122,11 +182,19 @@ class Sampler(ABC):
         return None
 
     def bind(self, fill: Fill) -> None:
-        """Called by the buffer that takes this sampler, with its live fill."""
+        """Called when a buffer takes this sampler.
+
+        Args:
+            fill: How full the buffer is. The buffer keeps this object up to date.
+        """
         return None
 
     def rebind(self, fill: Fill) -> None:
-        """Called when the buffer is resized or cleared. `fill` holds the newest of its rows."""
+        """Called when the buffer is resized or cleared.
+
+        Args:
+            fill: Replaces the one given to `bind`. The transitions that remain are the newest.
+        """
         state = self.get_state()
         self._unbind()
         self.bind(fill)
@@ -136,7 +204,7 @@ class Sampler(ABC):
         return None
 
     def unbound(self) -> "Sampler":
-        """A twin for a copy of the buffer, which binds it and then sets its state."""
+        """A copy of this sampler that serves no buffer yet, for a copy of the buffer."""
         twin = copy(self)
         twin._unbind()
         return twin
@@ -144,7 +212,17 @@ class Sampler(ABC):
     def draw_block(
         self, fill: Fill, steps: int, batch_size: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """The ages that `steps` rounds of writing a row and drawing a batch would give."""
+        """Choose the batches for several rounds of adding one transition and then sampling.
+
+        Args:
+            fill: How full the buffer is before the first round.
+            steps: The number of rounds.
+            batch_size: How many transitions a batch should have.
+            rng: The buffer's RNG. Use no other, so that runs can be repeated and resumed.
+
+        Returns:
+            The ages `[steps, batch_size]` that calls of `draw` would have returned.
+        """
         fill = replace(fill)
         batches = []
         for _ in range(steps):

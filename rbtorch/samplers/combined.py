@@ -11,7 +11,7 @@ from rbtorch.theory import AgeDistribution, Draws
 
 @dataclass(eq=False)
 class Combined(BuiltIn):
-    """The newest row first, then a uniform subset of the others."""
+    """Combined experience replay: the newest transition, then a uniform subset of the others."""
 
     replacement = False
 

@@ -42,7 +42,14 @@ class Recency(BuiltIn):
         self._capacity = fill.capacity
 
     def half_life_in(self, capacity: int) -> float:
-        """The half-life in transitions, in a buffer of this capacity."""
+        """The half-life that applies in a given buffer.
+
+        Args:
+            capacity: The buffer's capacity.
+
+        Returns:
+            The half-life in transitions.
+        """
         return self.half_life if self.half_life_share is None else self.half_life_share * capacity
 
     def draw(self, fill: Fill, batch_size: int, rng: np.random.Generator) -> np.ndarray:

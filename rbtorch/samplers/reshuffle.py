@@ -11,9 +11,9 @@ from rbtorch.theory import AgeDistribution, Draws
 
 @dataclass(eq=False)
 class Reshuffle(SlotSampler):
-    """Walks a permutation of the slots, so that each is used once an epoch.
+    """Samples in shuffled epochs, so that each slot of the buffer is used once an epoch.
 
-    A new row takes the turn of the row that it overwrites. While the buffer fills, new slots
+    A new transition takes the turn of the one that it overwrites. While the buffer fills, new slots
     join at the next epoch.
     """
 
@@ -41,7 +41,15 @@ class Reshuffle(SlotSampler):
         self._waiting = np.concatenate([leftover, epoch[opening], np.delete(epoch, opening)])
 
     def age_distribution(self, size: int, batch_size: int) -> AgeDistribution:
-        """Once the buffer is full, each batch on its own is a uniform subset."""
+        """The distribution of one batch on its own, which is uniform once the buffer is full.
+
+        Args:
+            size: How many transitions the buffer holds.
+            batch_size: How many transitions a batch should have.
+
+        Returns:
+            The distribution of its ages.
+        """
         return AgeDistribution(Draws(0, size, min(batch_size, size), replacement=False))
 
     def get_state(self) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from rbtorch.theory import AgeDistribution, Draws
 
 @dataclass(eq=False)
 class Stratified(BuiltIn):
-    """One row from each of `batch_size` bands of age, the newest band first.
+    """Draws one transition from each of `batch_size` equal bands of age, the newest band first.
 
-    The bands are equal to within one row. Neighbours in time rarely share a batch, so on a
-    correlated stream a batch is worth more than a uniform one.
+    Neighbours in time rarely share a batch, so on correlated data the effective batch size is
+    larger than with uniform sampling.
     """
 
     replacement = False

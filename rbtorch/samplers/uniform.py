@@ -13,10 +13,12 @@ from rbtorch.theory import AgeDistribution, Draws
 
 @dataclass(eq=False)
 class Uniform(BuiltIn):
-    """Every subset of `batch_size` rows is equally likely, at a cost that follows the batch size.
+    """Uniform sampling, which is the default. Its cost does not depend on the buffer's size.
 
-    While there are fewer rows than that, a batch holds them all. With `replacement`, each row
-    of a batch is an independent draw.
+    Args:
+        replacement: If true, each transition is an independent draw, as in SB3. If false, no
+            transition appears twice in a batch, and a buffer that holds fewer than `batch_size`
+            gives all that it has.
     """
 
     replacement: bool = False

@@ -19,7 +19,18 @@ def expected_critic_update(
     features: ArrayLike,
     weights: ArrayLike,
 ) -> np.ndarray:
-    """Lemma 5: `E[δ φ(S)] = Φᵀ C Φ w + Φᵀ b`, [d], with `η` at its limit."""
+    """The critic's expected update, with the reward rate `η` at its limit (Lemma 5).
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+        features: The critic's features `[S, d]`.
+        weights: The critic's weights `[d]`.
+
+    Returns:
+        `E[δ φ(S)] = Φᵀ C Φ w + Φᵀ b`, with shape `[d]`.
+    """
     fixed = _FixedPolicy(transitions, rewards, policy)
     slope, offset = fixed.critic_system(fixed.checked_features(features))
     weights = checked_floats("weights", weights)
@@ -31,7 +42,18 @@ def expected_critic_update(
 def critic_fixed_point(
     transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike, features: ArrayLike
 ) -> np.ndarray:
-    """Theorem 2: the weights [d] to which the critic converges."""
+    """The weights to which the linear critic converges under a fixed policy (Theorem 2).
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+        features: The critic's features `[S, d]`. They must be linearly independent, and unable to
+            represent a constant.
+
+    Returns:
+        The weights `[d]`.
+    """
     fixed = _FixedPolicy(transitions, rewards, policy)
     features = fixed.checked_features(features)
     visited = features[fixed.stationary > 0]
@@ -51,7 +73,16 @@ def critic_fixed_point(
 
 
 def policy_gradient(transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike) -> np.ndarray:
-    """`∇η`: the gradient [S, A] of the average reward."""
+    """The exact gradient `∇η` of the average reward.
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+
+    Returns:
+        The gradient `[S, A]` with respect to the logits of a softmax policy.
+    """
     values = differential_values(transitions, rewards, policy)
     return _FixedPolicy(transitions, rewards, policy).actor_update(values)
 
@@ -59,7 +90,17 @@ def policy_gradient(transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLik
 def expected_actor_update(
     transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike, features: ArrayLike
 ) -> np.ndarray:
-    """Lemma 6: `E[δ ∇log π(A|S)] = ∇η - ξ`, [S, A], with the critic at its fixed point."""
+    """The actor's expected update, with the critic at its fixed point (Lemma 6).
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+        features: The critic's features `[S, d]`.
+
+    Returns:
+        `E[δ ∇log π(A|S)] = ∇η - ξ` with respect to the policy's logits, `[S, A]`.
+    """
     fixed = _FixedPolicy(transitions, rewards, policy)
     weights = critic_fixed_point(transitions, rewards, policy, features)
     return fixed.actor_update(fixed.checked_features(features) @ weights)
@@ -68,7 +109,17 @@ def expected_actor_update(
 def actor_bias(
     transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike, features: ArrayLike
 ) -> np.ndarray:
-    """Lemma 6's `ξ`, [S, A]. It is 0 if the features represent the values up to a constant."""
+    """The difference `ξ` between the policy gradient and the actor's expected update (Lemma 6).
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+        features: The critic's features `[S, d]`.
+
+    Returns:
+        `ξ`, with shape `[S, A]`. It is 0 if the features represent the values up to a constant.
+    """
     gradient = policy_gradient(transitions, rewards, policy)
     return gradient - expected_actor_update(transitions, rewards, policy, features)
 

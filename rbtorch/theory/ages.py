@@ -10,10 +10,15 @@ from rbtorch.theory._arrays import checked_probabilities
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """`count` draws from the ages `start` to `stop - 1`.
+    """A group of draws from a range of ages, where age 0 is the newest transition.
 
-    With replacement the draws are independent, and follow `probabilities` if given.
-    Without it, every subset of `count` ages is equally likely.
+    Args:
+        start: The youngest age that can be drawn.
+        stop: One more than the oldest.
+        count: How many transitions are drawn.
+        replacement: If true, the draws are independent. If false, every subset is equally likely.
+        probabilities: With replacement, the probability of each age, `[stop - start]`. They are
+            equal by default.
     """
 
     start: int
@@ -42,16 +47,26 @@ class Draws:
         checked["probabilities"] = checked_probabilities("probabilities", self.probabilities)
 
     def shares(self) -> np.ndarray:
-        """The chance that one draw has each age from `start` to `stop - 1`."""
+        """The probability that one draw has each age, `[stop - start]`."""
         if self.probabilities is not None:
             return self.probabilities
         return np.full(self.stop - self.start, 1 / (self.stop - self.start))
 
 
 class AgeDistribution:
-    """A batch as the union of independent groups of draws.
+    """The distribution of the ages in one batch, as independent groups of draws.
 
-    The groups fix `E[n_a n_b]` as well as `p(a)`, so the variance of a batch is exact too.
+    The groups determine how often two ages are drawn together, as well as the probability of each
+    age, so they give the exact variance of a batch mean.
+
+    Args:
+        *groups: One or more `Draws`.
+
+    Examples:
+        >>> from rbtorch.theory import AgeDistribution, Draws
+        >>> newest_and_three_others = AgeDistribution(Draws(0, 1, 1), Draws(1, 4, 3))
+        >>> newest_and_three_others.mean_age
+        1.5
     """
 
     def __init__(self, *groups: Draws) -> None:

@@ -19,10 +19,15 @@ _MAX_CAPACITY = 64
 
 
 def buffer_chain(chain: ArrayLike, *, capacity: int) -> tuple[np.ndarray, np.ndarray]:
-    """The chain of a full buffer that is fed by `chain`.
+    """The Markov chain of the contents of a full buffer that is fed by `chain` (Lemma 2).
 
-    Returns its n states as windows [n, capacity], newest first so that a column is an age, and
-    its transition matrix [n, n]. More than 4,096 states, or a capacity over 64, is refused.
+    Args:
+        chain: A transition matrix `[S, S]`.
+        capacity: The buffer's size, at most 64. A result with more than 4,096 states is refused.
+
+    Returns:
+        The `n` states as buffer contents `[n, capacity]`, newest first, and the transition matrix
+        `[n, n]`.
     """
     chain = checked_chain(chain)
     windows = _windows(chain, whole_number("capacity", capacity), copies=1)
@@ -32,10 +37,16 @@ def buffer_chain(chain: ArrayLike, *, capacity: int) -> tuple[np.ndarray, np.nda
 def buffer_and_batch_chain(
     chain: ArrayLike, *, capacity: int, batch_size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The chain of `W`: a full buffer, and a batch drawn uniformly without replacement.
+    """The Markov chain of a full buffer together with a batch drawn from it (Lemma 3).
 
-    Returns its n states as windows [n, capacity] and batch ages [n, batch_size], and its
-    transition matrix [n, n]. The limits are those of `buffer_chain`.
+    Args:
+        chain: A transition matrix `[S, S]`.
+        capacity: The buffer's size, with the limits of `buffer_chain`.
+        batch_size: The size of a batch, which is drawn uniformly without replacement.
+
+    Returns:
+        The `n` states as buffer contents `[n, capacity]` and as the batch's ages `[n, batch_size]`,
+        and the transition matrix `[n, n]`.
     """
     chain = checked_chain(chain)
     ages = resolve_ages(capacity, batch_size, replacement=False, ages=None)

@@ -9,9 +9,13 @@ from rbtorch.theory._arrays import checked_floats, checked_probabilities
 
 
 def stationary_distribution(chain: ArrayLike) -> np.ndarray:
-    """The one distribution `μ` with `μ P = μ`; it is 0 on transient states.
+    """The unique distribution `μ` with `μ P = μ`.
 
-    A chain with several recurrent classes has many, and is refused.
+    Args:
+        chain: A transition matrix `[S, S]` with one recurrent class.
+
+    Returns:
+        `μ`, with shape `[S]`. It is 0 on transient states.
     """
     chain = checked_chain(chain)
     classes = recurrent_classes(chain)
@@ -24,9 +28,15 @@ def stationary_distribution(chain: ArrayLike) -> np.ndarray:
 
 
 def chain_autocovariance(chain: ArrayLike, values: ArrayLike, *, max_lag: int) -> np.ndarray:
-    """The exact `C_Z` at lags 0 to `max_lag` of `Z_t = values[X_t]`, for a stationary chain `X`.
+    """The exact autocovariance of the signal `values[X_t]` of a stationary Markov chain `X`.
 
-    `values` is [S] or [S, components], and the result is ready to use as `c_z`.
+    Args:
+        chain: A transition matrix `[S, S]`.
+        values: The signal in each state, `[S]` or `[S, components]`.
+        max_lag: The last lag.
+
+    Returns:
+        `[max_lag + 1]` or `[max_lag + 1, components]`, for use as `c_z` in the other functions.
     """
     chain = checked_chain(chain)
     values = checked_floats("values", values)

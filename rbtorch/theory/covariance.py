@@ -29,18 +29,25 @@ def batch_autocovariance(
     updates: int = 1,
     distinct: bool = False,
 ) -> np.ndarray:
-    """The autocovariance `C_Y` of batch means, with shape [lags] or [lags, components].
+    """The autocovariance `C_Y` of the means of successive batches (Theorem 1).
 
     Args:
-        c_z: `C_Z` of one environment's stream, [n] or [n, components]; taken as 0 past its end.
+        c_z: The autocovariance `C_Z` of one environment's signal from lag 0 on, `[n]` or `[n,
+            components]`. It is taken as 0 beyond its end.
         lags: Distances in batches, which by default are environment steps too.
-        capacity, batch_size, replacement: Uniform sampling from a full buffer.
-        ages: Any other sampler's `age_distribution`, in place of those three.
-        num_envs: Independent environments, each of which writes one row a step.
-        update_every, updates: `updates` batches are drawn every `update_every` environment
-            steps. The result is the mean over a batch's place in its burst.
-        distinct: Read lag 0 as two batches drawn at one step, as Corollary 1 does, and not as
-            a batch with itself.
+        capacity: The size of a full buffer that is sampled uniformly.
+        batch_size: The size of its batches.
+        replacement: Whether its batches are drawn with replacement.
+        ages: Any sampler's `age_distribution`, in place of the three arguments above.
+        num_envs: The number of independent environments, each of which adds one transition a step.
+        update_every: The environment steps between bursts of batches.
+        updates: The batches in each burst. The result is the mean over a batch's place in its
+            burst.
+        distinct: Read lag 0 as two batches drawn at one step, as Corollary 1 does, and not as a
+            batch with itself.
+
+    Returns:
+        `C_Y`, with shape `[lags]` or `[lags, components]`.
     """
     c_z = checked_autocovariance(c_z)
     lags = np.abs(checked_lags(lags))
@@ -73,10 +80,30 @@ def effective_batch_size(
     ages: AgeDistribution | None = None,
     num_envs: int = 1,
 ) -> float:
-    """`C_Z(0) / C_Y(0)`: the number of independent samples that a batch is worth.
+    """The number of independent samples whose mean would have the variance of a batch's mean.
 
-    For several components, its inverse is the mean of `C_Y(0) / C_Z(0)` over those that vary.
-    The arguments are those of `batch_autocovariance`.
+    Args:
+        c_z: The autocovariance `C_Z` of one environment's signal from lag 0 on, `[n]` or `[n,
+            components]`. It is taken as 0 beyond its end.
+        capacity: The size of a full buffer that is sampled uniformly.
+        batch_size: The size of its batches.
+        replacement: Whether its batches are drawn with replacement.
+        ages: Any sampler's `age_distribution`, in place of `capacity`, `batch_size` and
+            `replacement`.
+        num_envs: The number of independent environments, each of which adds one transition a step.
+
+    Returns:
+        `C_Z(0) / C_Y(0)`. For several components, its inverse is the mean of `C_Y(0) / C_Z(0)` over
+        those that vary.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rbtorch import theory
+        >>> round(theory.effective_batch_size([1.0], capacity=100, batch_size=32))  # white noise
+        32
+        >>> slow = 0.99 ** np.arange(2000)
+        >>> round(theory.effective_batch_size(slow, capacity=100, batch_size=32), 1)
+        1.4
     """
     ages = resolve_ages(capacity, batch_size, replacement, ages)
     num_envs = whole_number("num_envs", num_envs)
@@ -89,10 +116,15 @@ def effective_batch_size(
 
 
 def integrated_time(c_z: ArrayLike) -> float:
-    """`τ_int = Σ C_Z(τ) / C_Z(0)` over all lags, negative ones too; 1 for white noise.
+    """The integrated correlation time: roughly, the steps that one independent sample takes.
 
-    For several components it is the mean over those that vary. All of `c_z` is summed, so cut
-    an estimate's noisy tail first.
+    Args:
+        c_z: An autocovariance from lag 0 on, `[n]` or `[n, components]`. All of it is summed, so
+            cut off the noisy tail of an estimate first.
+
+    Returns:
+        `Σ C_Z(τ) / C_Z(0)` over positive and negative lags, which is 1 for white noise. For several
+        components, it is the mean over those that vary.
     """
     return float(2 * _mean_autocorrelation(c_z).sum() - 1)
 
@@ -100,10 +132,15 @@ def integrated_time(c_z: ArrayLike) -> float:
 def time_difference_distribution(
     *, capacity: int | None = None, ages: AgeDistribution | None = None, lag: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lemma 4: the law of `τ'`, the time from a row of one batch to a row of another.
+    """The distribution of the time `τ'` between transitions of two batches (Lemma 4).
 
-    The second batch is drawn `lag` rows later. Returns the values of `τ'`, in rows, and their
-    probabilities. Give `capacity` for uniform sampling at any batch size, or `ages`.
+    Args:
+        capacity: The size of a full buffer that is sampled uniformly.
+        ages: Any sampler's `age_distribution`, in place of `capacity`.
+        lag: How many transitions are added between the two batches.
+
+    Returns:
+        The values of `τ'` in transitions, `[n]`, and their probabilities, `[n]`.
     """
     ages = resolve_ages(capacity, 1 if ages is None else None, False, ages)
     lag = whole_number("lag", lag, minimum=0)

@@ -13,7 +13,15 @@ from rbtorch.theory.chains import limiting_matrix, recurrent_classes, total_unti
 
 
 def induced_chain(transitions: ArrayLike, policy: ArrayLike) -> np.ndarray:
-    """`P_θ`: the transition matrix [S, S] of the states under a policy."""
+    """The Markov chain of the states under a policy.
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        policy: Action probabilities `[S, A]`.
+
+    Returns:
+        The transition matrix `[S, S]`.
+    """
     transitions = _checked_transitions(transitions)
     return np.einsum("sa,sat->st", checked_policy(policy, transitions), transitions)
 
@@ -21,9 +29,24 @@ def induced_chain(transitions: ArrayLike, policy: ArrayLike) -> np.ndarray:
 def average_reward(
     transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike, *, start: ArrayLike | None = None
 ) -> float:
-    """`η`: the expected long-run reward a step under a policy.
+    """The exact long-run reward a step, `η`, of a policy.
 
-    `start`, a state or a distribution [S], is needed only if the result depends on it.
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+        start: The first state, or its distribution `[S]`. It is needed only if the result depends
+            on it.
+
+    Returns:
+        The average reward.
+
+    Examples:
+        >>> from rbtorch import theory
+        >>> from rbtorch.envs import RiverSwim
+        >>> env, always_left = RiverSwim(), [[1, 0]] * 6
+        >>> round(theory.average_reward(env.transitions, env.rewards, always_left), 3)
+        0.005
     """
     transitions, rewards = checked_mdp(transitions, rewards)
     policy = checked_policy(policy, transitions)
@@ -41,17 +64,32 @@ def average_reward(
 def differential_values(
     transitions: ArrayLike, rewards: ArrayLike, policy: ArrayLike
 ) -> np.ndarray:
-    """`V(s) = E[Σ (r_t - η) | S_0 = s]`, [S]. Its mean under a stationary distribution is 0."""
+    """The state values of a policy in the average-reward setting.
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        policy: Action probabilities `[S, A]`.
+
+    Returns:
+        `V(s) = E[Σ (r_t - η) | S_0 = s]`, with shape `[S]`. Its stationary mean is 0.
+    """
     transitions, rewards = checked_mdp(transitions, rewards)
     policy = checked_policy(policy, transitions)
     return _evaluate(induced_chain(transitions, policy), (policy * rewards).sum(axis=1))[1]
 
 
 def optimal_policy(transitions: ArrayLike, rewards: ArrayLike) -> np.ndarray:
-    """A deterministic policy [S, A] with the highest average reward from every start.
+    """A deterministic policy with the highest average reward from every first state.
 
-    This is multichain policy iteration (Puterman, 1994): first reach the states of the highest
-    average reward, then, among the actions that do, collect the most on the way.
+    It is found by multichain policy iteration (Puterman, 1994).
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+
+    Returns:
+        One-hot action probabilities `[S, A]`.
     """
     transitions, rewards = checked_mdp(transitions, rewards)
     states = np.arange(len(rewards))
@@ -73,7 +111,17 @@ def optimal_policy(transitions: ArrayLike, rewards: ArrayLike) -> np.ndarray:
 def optimal_average_reward(
     transitions: ArrayLike, rewards: ArrayLike, *, start: ArrayLike | None = None
 ) -> float:
-    """The highest average reward of any policy. `start` is as in `average_reward`."""
+    """The highest average reward of any policy.
+
+    Args:
+        transitions: Transition probabilities `[S, A, S]`, indexed by state, action and next state.
+        rewards: Mean rewards `[S, A]`.
+        start: The first state, or its distribution `[S]`. It is needed only if the result depends
+            on it.
+
+    Returns:
+        The average reward of `optimal_policy`.
+    """
     return average_reward(transitions, rewards, optimal_policy(transitions, rewards), start=start)
 
 

@@ -15,7 +15,16 @@ from rbtorch.theory.covariance import sampling_weights
 
 
 def spectrum(c_z: ArrayLike, *, frequencies: ArrayLike) -> np.ndarray:
-    """`S_Z` at `frequencies`, in radians a step, with shape [frequencies] or [..., components]."""
+    """The power spectrum of a signal with a given autocovariance.
+
+    Args:
+        c_z: The autocovariance `C_Z` of one environment's signal from lag 0 on, `[n]` or `[n,
+            components]`. It is taken as 0 beyond its end.
+        frequencies: In radians a step, `[frequencies]`.
+
+    Returns:
+        `S_Z`, with shape `[frequencies]` or `[frequencies, components]`.
+    """
     c_z = checked_autocovariance(c_z)
     frequencies = checked_floats("frequencies", frequencies)
     columns = c_z.reshape(len(c_z), -1)
@@ -33,9 +42,21 @@ def batch_spectrum(
     ages: AgeDistribution | None = None,
     num_envs: int = 1,
 ) -> np.ndarray:
-    """`S_Y` at `frequencies`, in radians a step, for one batch each environment step.
+    """The power spectrum of batch means, when one batch is drawn at each environment step.
 
-    The other arguments are those of `batch_autocovariance`.
+    Args:
+        c_z: The autocovariance `C_Z` of one environment's signal from lag 0 on, `[n]` or `[n,
+            components]`. It is taken as 0 beyond its end.
+        frequencies: In radians a step, `[frequencies]`.
+        capacity: The size of a full buffer that is sampled uniformly.
+        batch_size: The size of its batches.
+        replacement: Whether its batches are drawn with replacement.
+        ages: Any sampler's `age_distribution`, in place of `capacity`, `batch_size` and
+            `replacement`.
+        num_envs: The number of independent environments, each of which adds one transition a step.
+
+    Returns:
+        `S_Y`, with shape `[frequencies]` or `[frequencies, components]`.
     """
     c_z = checked_autocovariance(c_z)
     frequencies = checked_floats("frequencies", frequencies)

@@ -103,32 +103,42 @@ def oscillates(time: float | None, period: float | None) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Advice:
-    """How the variance of a batch mean depends on capacity and sampler, for one signal.
+    """How the effective batch size of one signal depends on the capacity and the sampler.
 
-    Unless `status` is "ok", the figures are None, the table is empty, and `reason` says why.
-    With "ok", `reason` is empty or holds a caveat.
+    Unless `status` is "ok", the values are None and the table is empty.
+
+    Args:
+        signal: The signal's name.
+        status: "ok", "too_short", "drifting", "constant" or "non_finite".
+        reason: Why there is no advice. With "ok", it is empty or holds a caveat.
+        batch_size: The batch size that the advice is for.
+        num_envs: The number of environments in the source.
+        steps: The number of transitions that the advice rests on.
+        correlation_time: The integrated correlation time, in environment steps.
+        correlation_time_interval: Its 95% interval.
+        dominant_period: The length in steps of the signal's strongest cycle, if it has one.
+        capacity: The smallest capacity from which on uniform sampling gives an effective batch size
+            of 90% of `batch_size`.
+        capacity_interval: Its interval.
+        effective_batch_size: The effective batch size at that capacity.
+        table: Entries with the keys capacity, sampler, effective_batch_size and mean_age.
+        signals: The status, correlation time, dominant period and capacity of each of the source's
+            signals.
     """
 
     signal: str
-    #: ok, too_short, drifting, constant or non_finite.
     status: str
     reason: str
     batch_size: int
     num_envs: int
-    #: The rows that the advice rests on.
     steps: int
-    #: The integrated correlation time in environment steps, with its 95% interval.
     correlation_time: float | None = None
     correlation_time_interval: list[float] | None = None
     dominant_period: float | None = None
-    #: The smallest capacity from which on a uniform batch is worth 90% of `batch_size`.
     capacity: int | None = None
     capacity_interval: list[int] | None = None
-    #: What a batch is worth at that capacity.
     effective_batch_size: float | None = None
-    #: Entries of capacity, sampler, effective_batch_size and mean_age.
     table: list[dict[str, Any]] = field(default_factory=list)
-    #: The status, correlation time, dominant period and capacity of every signal of the source.
     signals: dict[str, dict[str, Any]]
 
     @property
@@ -157,6 +167,7 @@ class Advice:
         ).rstrip()
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields and the message, for JSON."""
         return asdict(self) | {"message": self.message}
 
 

@@ -44,16 +44,20 @@ def advise(
     steps: int = 100_000,
     seed: int = 0,
 ) -> Advice:
-    """Find the capacity at which a batch is worth 90% as many independent samples as it has rows.
+    """Find the capacity at which the effective batch size reaches 90% of the batch size.
 
     Args:
-        source: A Gymnasium id or environment, which is run with random actions; a buffer; an
-            array [steps, ...] or a dict of them; or the path of a run folder, a saved buffer,
-            or a .npy, .npz or .csv file; or a local Minari dataset, its id or its folder.
+        source: A Gymnasium id or environment, which is run with random actions; a buffer; an array
+            [steps, ...] or a dict of them; or the path of a run folder, a saved buffer, or a .npy,
+            .npz or .csv file; or a local Minari dataset, its id or its folder.
         batch_size: By default a run's own, and otherwise 32.
         signal: The field, probe or array to advise on; by default the observations, or else the
             slowest.
-        steps, seed: How long to run an environment, and with which seed.
+        steps: How many steps to run an environment for.
+        seed: Seeds the environment and its random actions.
+
+    Returns:
+        The advice. Its `message` states it in words.
     """
     size = DEFAULT_BATCH_SIZE if batch_size is None else whole_number("batch_size", batch_size)
     steps, seed = whole_number("steps", steps), whole_number("seed", seed, 0)

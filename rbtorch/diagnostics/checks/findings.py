@@ -28,6 +28,14 @@ class Finding:
 
     @classmethod
     def from_dict(cls, entry: dict[str, Any]) -> "Finding":
+        """Read a finding back from JSON.
+
+        Args:
+            entry: A dict with the keys code, message and ids.
+
+        Returns:
+            The finding.
+        """
         return cls(entry["code"], entry["message"], tuple(entry["ids"]))
 
 

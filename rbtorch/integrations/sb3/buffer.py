@@ -36,15 +36,28 @@ _FLOATS = spaces.Box(-np.inf, np.inf, (), np.float32)
 
 
 class ReplayBuffer(Arrays, buffers.ReplayBuffer):
-    """For `replay_buffer_class=`. Pass the keyword arguments in `replay_buffer_kwargs`.
+    """A replacement for SB3's buffers, to pass as `replay_buffer_class=`.
+
+    SB3 supplies the arguments up to `optimize_memory_usage`. Give the others in
+    `replay_buffer_kwargs`.
 
     Args:
+        buffer_size: The capacity in transitions, over all environments.
+        observation_space: The environment's, which may be a Dict.
+        action_space: The environment's.
+        device: Where batches arrive.
+        n_envs: The number of environments.
+        optimize_memory_usage: Must be false; use `deduplicate` instead.
+        handle_timeout_termination: Whether a time limit is stored as a truncation, as in SB3.
         sampler: `samplers.Uniform()` by default. One that takes priorities needs `PrioritizedDQN`,
             `PrioritizedSAC` or `PrioritizedTD3`.
         n_steps: The length of n-step returns. SB3 does not pass on its own `n_steps`.
         gamma: Their discount, which must be given with `n_steps` and equal the algorithm's.
         seed: By default it follows from the algorithm's seed.
-        deduplicate, frame_stack, compress, memmap_dir: As for `TorchReplayBuffer`.
+        deduplicate: Stores each observation once, not twice.
+        frame_stack: With `deduplicate`, the number of stacked frames in an observation.
+        compress: Compresses large arrays in RAM, without loss.
+        memmap_dir: Stores the transitions in temporary files in this folder instead of in RAM.
         monitor: False turns the monitor off.
         probes: As for `ReplayMonitor`. `save_replay_buffer` can keep only named functions.
         ignore: The codes of checks that the monitor leaves out.
@@ -175,7 +188,15 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         return self.samples_of(buffer.get(oldest + (slots - oldest) % buffer.capacity), env)
 
     def samples_of(self, batch: Batch, env: VecNormalize | None = None) -> Any:
-        """A batch of `.buffer` in the form that SB3's algorithms train on."""
+        """Convert a batch to the form that SB3's algorithms train on.
+
+        Args:
+            batch: A batch of `.buffer`.
+            env: Normalises the observations and rewards, if given.
+
+        Returns:
+            SB3's `ReplayBufferSamples`, or `DictReplayBufferSamples` for Dict observations.
+        """
         obs, next_obs, rewards = batch["obs"], batch["next_obs"], batch["reward"]
         if env is not None:
             obs, next_obs = (_normalised(each, env) for each in (obs, next_obs))

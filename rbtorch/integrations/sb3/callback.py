@@ -11,10 +11,14 @@ _IN_TABLES = ("/findings", "/worth", "/fresh_td_ratio", "/effective_batch_size",
 
 
 class MonitorCallback(callbacks.BaseCallback):
-    """Every `log_every` steps, records the monitor's metrics with SB3's logger.
+    """Records the monitor's metrics with SB3's logger. Pass it to `model.learn(callback=...)`.
 
-    For DQN, SAC and TD3 it also measures the critic every `frozen_every` steps; 0 turns that off.
-    With the monitor on or off, it calls the sampler's `before_draw` and logs its `metrics`.
+    With the monitor on or off, it also calls the sampler's `before_draw` and logs its `metrics`.
+
+    Args:
+        log_every: The steps between records.
+        frozen_every: The steps between measurements of the critic at fixed parameters, for DQN, SAC
+            and TD3. 0 turns them off.
     """
 
     def __init__(self, log_every: int = 1000, frozen_every: int = 5000) -> None:

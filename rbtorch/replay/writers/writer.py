@@ -38,6 +38,9 @@ class Writer:
     `TorchReplayBuffer.writer` makes one. It connects at its first write, and sends transitions in
     chunks. Use it in a `with` block, or call `close`. Its calls raise a `ConnectionError` once
     the buffer's owner has gone.
+
+    Args:
+        ticket: How to reach the buffer, which `TorchReplayBuffer.writer` supplies.
     """
 
     def __init__(self, ticket: Ticket) -> None:

@@ -52,6 +52,9 @@ def load_policy(
         apply_wrapper: Also do the work of the run's `NormalizeObservation` wrapper.
         device: Where the policy computes.
         config_dir: Where your own modules are, if they have moved since.
+
+    Returns:
+        The agent.
     """
     folder = RunFolder(run)
     config = _config_of(folder, device, config_dir)
@@ -92,6 +95,9 @@ def evaluate(
         env: An environment or a function that makes one, in place of the run's `env.id`.
         device: Where the policy computes.
         config_dir: Where your own modules are, if they have moved since.
+
+    Returns:
+        The evaluation's results by name, such as "eval_return".
     """
     episodes = None if episodes is None else whole_number("episodes", episodes)
     seed = None if seed is None else whole_number("seed", seed, minimum=0)
