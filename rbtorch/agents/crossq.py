@@ -19,7 +19,16 @@ _NORMALISED_MLP = partial(MLP, hidden=(128, 128), batch_norm=True)
 
 
 class CrossQ(SAC):
-    """Critics that bootstrap from themselves. The other options are SAC's, except `tau`."""
+    """CrossQ (Bhatt et al., 2024): SAC with batch normalisation in place of target networks.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: A bounded Box.
+        network: As for `SAC`, but it should use batch normalisation, as the default does.
+        policy_delay: The number of updates for each step of the actor and the temperature.
+        adam_beta1: Adam's momentum coefficient.
+        **options: Any other arguments of `SAC`, except `tau`.
+    """
 
     def __init__(
         self,
@@ -51,9 +60,15 @@ class CrossQ(SAC):
             )
 
     def joint_values(self, batch: Batch, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The critics' values `[critics, batch]`, and the soft value of the next states.
+        """Evaluate the current and next states in one pass, so that they are normalised alike.
 
-        They come from one pass, so that stored actions and the policy's are normalised alike.
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            noise: Standard normal noise for the policy's next actions, `[batch, action
+                dimensions]`.
+
+        Returns:
+            The critics' values `[critics, batch]`, and the next states' soft values `[batch]`.
         """
         with speed.no_grad(), self.modes.steady():
             next_action, log_prob = squashed_gaussian(*self.policy(batch["next_obs"]), noise)

@@ -161,15 +161,37 @@ class DeepAgent(Agent, DeepAdaptors):
         return self.actions.to_env(self.actions.random(self.rng, self.count(obs)))
 
     def critic_loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The critic's loss and each row's TD error, without drawing a random number."""
+        """Compute the critic's loss, without drawing a random number.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+
+        Returns:
+            The scalar loss, and the detached TD errors `[batch]`.
+        """
         raise NotImplementedError
 
     def learn(self, batch: Batch, drawn: Any) -> dict[str, Tensor]:
-        """Take the gradient steps for one batch, and return what `update` returns."""
+        """Take the gradient steps for one batch.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            drawn: What `draw` returned for this update.
+
+        Returns:
+            The metrics that `update` returns.
+        """
         raise NotImplementedError
 
     def draw(self, batch_size: int) -> Any:
-        """What `learn` needs besides the batch and differs between updates, such as noise."""
+        """Prepare what `learn` needs besides the batch, such as noise from the agent's RNG.
+
+        Args:
+            batch_size: The number of transitions in the batch.
+
+        Returns:
+            The argument `drawn` of `learn`.
+        """
         return None
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
@@ -249,9 +271,16 @@ class DeepAgent(Agent, DeepAdaptors):
         return torch.cat([each.flatten() for each in found])
 
     def reward_and_discount(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The two terms of a TD target, `reward + discount * next_value`.
+        """Read the two terms of the TD target `reward + discount * next_value` from a batch.
 
-        Only termination stops the bootstrap: after a time limit the future is still there.
+        Termination stops the bootstrap, and a time limit does not. With n-step returns, both terms
+        cover the whole window.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+
+        Returns:
+            The reward `[batch]` and the discount `[batch]`.
         """
         reward, ended = self.floats(batch["reward"], "reward"), inputs.terminated(batch)
         if self.average_reward:
@@ -274,15 +303,39 @@ class DeepAgent(Agent, DeepAdaptors):
         return legal_only(values, obs) if self.masks_actions else values
 
     def floats(self, values: Tensor, name: str) -> Tensor:
-        """A field with one number a row, as `[rows]` in the networks' dtype."""
+        """Convert a field with one number for each transition to the networks' dtype.
+
+        Args:
+            values: The field, `[batch]` or `[batch, 1]`.
+            name: The field's name, for an error message.
+
+        Returns:
+            The values `[batch]`.
+        """
         return speed.as_dtype(inputs.per_row(values, name), self.float_dtype)
 
     def weights_of(self, batch: Batch) -> Tensor:
-        """The importance weights, in the networks' dtype."""
+        """Read a batch's importance weights.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+
+        Returns:
+            The weights `[batch]`, in the networks' dtype.
+        """
         return speed.as_dtype(batch.weights, self.float_dtype)
 
     def build(self, network: Network, outputs: int, space: gym.Space | None = None) -> nn.Module:
-        """A network on `space` (the observations by default), initialised from our own stream."""
+        """Build a network, with initial weights that follow from the agent's seed.
+
+        Args:
+            network: A class or function of `(space, outputs)`.
+            outputs: The number of outputs.
+            space: The space of its inputs; the observation space by default.
+
+        Returns:
+            A module that maps inputs `[batch, ...]` to `[batch, outputs]`.
+        """
         space = self.observation_space if space is None else space
         if isinstance(network, nn.Module) or not callable(network):
             raise TypeError(
@@ -332,15 +385,39 @@ class DeepAgent(Agent, DeepAdaptors):
         return make_optimiser(parameters=parameters, lr=lr, **options)
 
     def as_tensors(self, obs: Any, *, add_axis: bool = False) -> Any:
+        """Convert observations to tensors on the agent's device.
+
+        Args:
+            obs: Arrays or tensors, nested as the observation space is.
+            add_axis: Whether `obs` is a single observation, which needs a batch axis.
+
+        Returns:
+            Tensors `[batch, ...]`, nested in the same way.
+        """
         return inputs.as_tensors(self.observation_space, obs, self.device, add_axis)
 
     def normal_noise(self, *shape: int) -> Tensor:
+        """Draw standard normal noise from the agent's RNG.
+
+        Args:
+            *shape: The size of each axis.
+
+        Returns:
+            A tensor of that shape on the agent's device.
+        """
         noise = torch.from_numpy(self.rng.standard_normal(shape, np.float32))
         return noise.to(self.device, self.float_dtype)
 
     @staticmethod
     def count(obs: Any) -> int:
-        """The length of the leading axis of a nest of arrays or tensors."""
+        """Count the observations in a batch.
+
+        Args:
+            obs: Arrays or tensors `[batch, ...]`, which may be nested.
+
+        Returns:
+            The length of the first axis.
+        """
         return row_count(obs)
 
     def get_state(self) -> dict[str, Any]:

@@ -46,11 +46,50 @@ def dueling_q(outputs: Tensor) -> Tensor:
 
 
 class DQN(DeepAgent):
-    """Q-learning with a target network and ε-greedy exploration.
+    """Deep Q-learning with a target network and ε-greedy exploration.
 
-    Actions are Discrete, or MultiDiscrete, where each combination has a value of its own.
-    With `average_reward` it is Differential Q-learning (Wan, Naik and Sutton, 2021).
-    A variant usually overrides `next_value`, `critic_loss` or `choose`.
+    With `average_reward` it is Differential Q-learning (Wan, Naik and Sutton, 2021). A variant
+    usually overrides `next_value` or `critic_loss`.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: Discrete, or MultiDiscrete, where each combination has a Q-value of its own.
+        seed: Seeds the weights and the agent's RNG.
+        device: Where the agent computes.
+        network: A class or function of `(space, outputs)` that builds each network, such as `MLP`
+            or `functools.partial(MLP, hidden=[256, 256])`.
+        gamma: The discount. It is ignored with `average_reward`.
+        average_reward: Maximises the reward per step of a task that never ends, without a discount.
+        reward_rate_lr: The step size of the estimate of that reward per step.
+        lr: The learning rate.
+        lr_half_life: The number of updates in which the learning rate halves. None keeps it
+            constant.
+        max_grad_norm: A gradient with a larger norm is scaled down to this one. None turns that
+            off.
+        huber: The TD error beyond which the critic's loss is linear. None gives the squared error.
+        double: Double DQN: the online network picks the next action, and the target network values
+            it.
+        dueling: The last layer gives a state value and centred advantages.
+        target_every: The number of updates between updates of the target network.
+        tau: The coefficient of the target networks' Polyak update; 1 copies the weights.
+        epsilon_start: The probability of a random action at the start.
+        epsilon_end: That probability after `epsilon_steps`.
+        epsilon_steps: The number of transitions over which it falls linearly.
+        torch_compile: Compiles the update with `torch.compile`.
+        optimiser: A name from `torch.optim`, or a class or function of `(parameters, lr=...)`.
+        weight_decay: The optimiser's weight decay. None means 0 for "adamw", "adam" and "sgd", and
+            any other optimiser's own default.
+        reset_every: The number of updates between resets of the networks and the optimisers'
+            moments. None never resets them.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import torch
+        >>> from rbtorch.agents import DQN
+        >>> env = gym.make("CartPole-v1")
+        >>> agent = DQN(env.observation_space, env.action_space, lr=3e-4)
+        >>> agent.q_values(torch.zeros(8, 4)).shape
+        torch.Size([8, 2])
     """
 
     packable = True
@@ -123,7 +162,15 @@ class DQN(DeepAgent):
         return self.epsilon_start + progress * (self.epsilon_end - self.epsilon_start)
 
     def q_values(self, obs: Any, *, target: bool = False) -> Tensor:
-        """`[batch, actions]`, from the online network or the target."""
+        """Compute the value of each action.
+
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+            target: Whether to use the target network in place of the online one.
+
+        Returns:
+            Q-values `[batch, actions]`.
+        """
         outputs = speed.call(self.target_critic if target else self.critic, obs)
         return self.legal_only(dueling_q(outputs) if self.dueling else outputs, obs)
 
@@ -145,7 +192,14 @@ class DQN(DeepAgent):
         return (legal_index(noise, obs) if self.masks_actions else noise - 1).where(noise > 0, best)
 
     def next_value(self, next_obs: Any) -> Tensor:
-        """The value `[batch]` that the target bootstraps from. No gradient flows through it."""
+        """Compute the value that the TD target bootstraps from. It is called without gradients.
+
+        Args:
+            next_obs: Next observations as tensors `[batch, ...]`.
+
+        Returns:
+            Values `[batch]`.
+        """
         target_q = self.q_values(next_obs, target=True)
         if self.double_q:
             return double_q_value(self.q_values(next_obs), target_q)

@@ -75,15 +75,29 @@ def algorithm_1(
 
 
 class LinearActorCritic(Agent):
-    """An average-reward actor-critic with a linear critic and a softmax actor, in float64.
+    """The paper's average-reward actor-critic, with a linear critic and a softmax actor.
 
-    `features` are the critic's: "one_hot", "random_binary" (`num_features` of them) or a
-    [states, d] matrix for Discrete observations, and "tile_coding" (`tilings`, `tiles`,
-    `tile_bounds`, at most `num_features`) for a Box; "auto" is the first that fits. The actor has
-    one row of `theta` for each Discrete state, and shares the tiles of a Box.
+    The actor has one logit for each Discrete state and action, and shares the critic's tiles for a
+    Box. It computes in float64, or in float32 on a device that has no float64.
 
-    A step size is a `StepSize`, or a number for a constant one. `freeze_actor` keeps the policy as
-    it is, for policy evaluation. A device without float64 computes in float32.
+    Args:
+        observation_space: Discrete, or a flat Box.
+        action_space: Discrete.
+        seed: Seeds the agent's RNG.
+        device: Where the agent computes.
+        features: The critic's features. For Discrete observations, "one_hot", "random_binary" or a
+            matrix `[states, d]`; for a Box, "tile_coding". "auto" is the first of these that fits.
+        num_features: The number of random binary features (8 by default), or the most that tile
+            coding uses (4,096 by default).
+        tilings: The number of shifted grids in tile coding.
+        tiles: The number of tiles on each side of a grid.
+        tile_bounds: The range that the tiles span, `[components, 2]`; the space's bounds by
+            default.
+        eta_step: The step size of the average reward: a `StepSize`, or a number for a constant one.
+        critic_step: The critic's step size, in the same form.
+        actor_step: The actor's step size, in the same form.
+        theta_bound: Each of the actor's weights is clipped to plus or minus this.
+        freeze_actor: Keeps the policy as it is, for policy evaluation.
     """
 
     buffer_dtypes = {"reward": torch.float64}  # noqa: RUF012
@@ -155,7 +169,16 @@ class LinearActorCritic(Agent):
     def select_actions(
         self, obs: Any, state: Any = None, explore: bool = True
     ) -> tuple[Any, Any, dict[str, Any]]:
-        """Line 5: a draw from the policy, or without `explore` its most likely action."""
+        """Choose an action for each of several environments (line 5 of Algorithm 1).
+
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+            state: Passed through, since this agent has no memory.
+            explore: Whether to sample from the policy, or else take its most likely action.
+
+        Returns:
+            The actions `[batch]`, the state, and an empty dict of extra fields.
+        """
         logits = self.psi(obs if isinstance(obs, Tensor) else self._observed(obs)) @ self.theta
         if not explore:
             return self.first_action + logits.argmax(dim=1), state, {}
@@ -191,7 +214,14 @@ class LinearActorCritic(Agent):
         return td_errors(self.eta, self.w, self._rows(batch))
 
     def gradient(self, batch: Batch) -> Tensor:
-        """The semi-gradient of the mean of δ²/2 in `w`: minus the direction of line 9."""
+        """Compute the critic's semi-gradient of the mean of δ²/2, which line 9 descends.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+
+        Returns:
+            The gradient `[d]` with respect to `w`.
+        """
         rows = self._rows(batch)
         return -(rows.weight * td_errors(self.eta, self.w, rows)) @ rows.phi / len(rows.phi)
 
@@ -233,14 +263,28 @@ class LinearActorCritic(Agent):
         )
 
     def step_sizes(self, t: Any) -> tuple[Any, Any, Any]:
-        """α for η, w and θ at update `t`, a number or an array."""
+        """Look up the step sizes of an update.
+
+        Args:
+            t: The update's number, or an array of them.
+
+        Returns:
+            The step sizes of η, w and θ, each shaped like `t`.
+        """
         actor_step = StepSize(0.0) if self.freeze_actor else self.actor_step
         return self.eta_step(t), self.critic_step(t), actor_step(t)
 
     def adopt(
         self, parameters: Parameters, reward_bound: float, *, updates: int, rewards: Tensor
     ) -> None:
-        """Adopt the result of some updates, unless it is not finite."""
+        """Take over the result of some updates, or raise an error if it is not finite.
+
+        Args:
+            parameters: The new η, w and θ.
+            reward_bound: The largest absolute reward so far, and at least 1.
+            updates: How many updates were made.
+            rewards: The rewards that they used, which help an error to name its cause.
+        """
         if not math.isfinite(parameters.eta + parameters.w.sum() + parameters.theta.sum()):
             if not rewards.isfinite().all():
                 cause = "a reward is NaN or infinite"

@@ -61,6 +61,37 @@ class NeuralActorCritic(DeepAgent):
     Plain Algorithm 1 is `average_reward=True, optimiser="sgd", importance_cap=None,
     entropy_bonus=0, tau=1`. With `importance_cap`, batches need the field "log_prob", which
     `select_actions` returns to be stored with each action.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: Discrete for a softmax policy, or a bounded Box for a tanh-Gaussian one.
+        seed: Seeds the weights and the agent's RNG.
+        device: Where the agent computes.
+        network: A class or function of `(space, outputs)` that builds each network, such as `MLP`
+            or `functools.partial(MLP, hidden=[256, 256])`.
+        critic_options: Arguments of `network` that differ for the critic, such as `{"layer_norm":
+            True}`.
+        gamma: The discount. It is ignored with `average_reward`.
+        average_reward: Maximises the reward per step of a task that never ends, without a discount.
+        reward_rate_lr: The step size of the estimate of that reward per step.
+        optimiser: A name from `torch.optim`, or a class or function of `(parameters, lr=...)`.
+        actor_lr: The actor's learning rate.
+        critic_lr: The critic's learning rate.
+        lr_half_life: The number of updates in which the learning rate halves. None keeps it
+            constant.
+        max_grad_norm: A gradient with a larger norm is scaled down to this one. None turns that
+            off.
+        actor_bound: Each of the actor's parameters is clipped to plus or minus this. None turns
+            that off.
+        importance_cap: Each transition is weighted by `min(importance_cap, π / μ)`, where `μ` is
+            the policy that collected it. None turns that off.
+        entropy_bonus: The weight of the policy's entropy in the actor's objective.
+        tau: Below 1, the critic bootstraps from a target network with this Polyak coefficient.
+        torch_compile: Compiles the update with `torch.compile`.
+        weight_decay: The optimiser's weight decay. None means 0 for "adamw", "adam" and "sgd", and
+            any other optimiser's own default.
+        reset_every: The number of updates between resets of the networks and the optimisers'
+            moments. None never resets them.
     """
 
     tau: Any = Setting(add_missing_target)
@@ -140,9 +171,16 @@ class NeuralActorCritic(DeepAgent):
         return (mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)).tanh()
 
     def log_prob(self, obs: Any, action: Tensor) -> tuple[Tensor, Tensor]:
-        """log π(action|obs) for stored actions, and the entropy; both before the tanh for a Box.
+        """Compute the log probability of stored actions under the current policy.
 
-        The tanh's own term has no parameter and cancels in an importance ratio.
+        For a Box both results are before the tanh, whose term cancels in an importance ratio.
+
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+            action: Actions in the environment's units, `[batch, ...]`.
+
+        Returns:
+            The log probabilities `[batch]`, and the policy's entropies `[batch]`.
         """
         outputs = self.legal_only(self.actor(obs), obs)
         if isinstance(self.actions, DiscreteActions):
@@ -169,7 +207,16 @@ class NeuralActorCritic(DeepAgent):
         return (-math.log(2) - 2 * unsquashed.cosh().log()).sum(1)
 
     def row_weights(self, batch: Batch, log_prob: Tensor | None = None) -> Tensor:
-        """The sampler's importance weights, times the truncated π/μ if that is on."""
+        """Compute each transition's weight in the losses.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            log_prob: The current policy's log probabilities `[batch]`, if they are known already.
+
+        Returns:
+            The sampler's importance weights `[batch]`, times the capped ratio `π / μ` if that is
+            on.
+        """
         if self.importance_cap is None:
             return self.weights_of(batch)
         if "log_prob" not in batch:
@@ -185,6 +232,15 @@ class NeuralActorCritic(DeepAgent):
         return self.weights_of(batch) * ratio
 
     def critic_loss(self, batch: Batch, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Compute the critic's loss, without drawing a random number.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            weights: The transitions' weights `[batch]`; those of `row_weights` by default.
+
+        Returns:
+            The scalar loss, and the detached TD errors `[batch]`.
+        """
         if weights is None:
             weights = self.row_weights(batch)
         bootstrap = self.critic if self.target_critic is None else self.target_critic

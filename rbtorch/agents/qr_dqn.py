@@ -38,7 +38,14 @@ def of_action(quantiles: Tensor, action: Tensor) -> Tensor:
 
 
 class QRDQN(DQN):
-    """Acts on the mean of `quantiles` quantiles for each action. The other options are DQN's."""
+    """Quantile-regression DQN (Dabney et al., 2018), which acts on the mean of its quantiles.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: Discrete or MultiDiscrete.
+        quantiles: The number of quantiles of each action's return.
+        **options: Any other arguments of `DQN`.
+    """
 
     packable = True
 
@@ -54,7 +61,15 @@ class QRDQN(DQN):
         super().__init__(observation_space, action_space, **options)
 
     def quantile_values(self, obs: Any, *, target: bool = False) -> Tensor:
-        """`[batch, actions, quantiles]`, from the online network or the target."""
+        """Compute the quantiles of each action's return.
+
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+            target: Whether to use the target network in place of the online one.
+
+        Returns:
+            Quantiles `[batch, actions, quantiles]`.
+        """
         outputs = self.target_critic(obs) if target else self.critic(obs)
         outputs = outputs.unflatten(1, (-1, self.outputs_per_action))
         return dueling_q(outputs) if self.dueling else outputs
@@ -63,7 +78,14 @@ class QRDQN(DQN):
         return self.legal_only(self.quantile_values(obs, target=target).mean(2), obs)
 
     def next_value(self, next_obs: Any) -> Tensor:
-        """The quantiles `[batch, quantiles]` that the target bootstraps from."""
+        """Compute the quantiles that the TD target bootstraps from.
+
+        Args:
+            next_obs: Next observations as tensors `[batch, ...]`.
+
+        Returns:
+            The best next action's quantiles, `[batch, quantiles]`.
+        """
         quantiles = self.quantile_values(next_obs, target=True)
         q = self.q_values(next_obs) if self.double_q else quantiles.mean(2)
         return of_action(quantiles, self.legal_only(q, next_obs).argmax(1, keepdim=True))

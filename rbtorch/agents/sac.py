@@ -49,11 +49,39 @@ def temperature_loss(log_temperature: Tensor, entropy: Tensor, target_entropy: f
 
 
 class SAC(DeepAgent):
-    """A tanh-Gaussian policy and twin critics, for bounded Box actions.
+    """Soft Actor-Critic, with a tanh-Gaussian policy and twin critics.
 
     With `average_reward`, the target has no discount and subtracts a running mean of the next
     states' soft values, which settles at the reward per step, entropy bonus included.
-    With `tau=None` there is no target network, and the critics bootstrap from themselves.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: A bounded Box.
+        seed: Seeds the weights and the agent's RNG.
+        device: Where the agent computes.
+        network: A class or function of `(space, outputs)` that builds each network, such as `MLP`
+            or `functools.partial(MLP, hidden=[256, 256])`.
+        critic_options: Arguments of `network` that differ for the critic, such as `{"layer_norm":
+            True}`.
+        gamma: The discount. It is ignored with `average_reward`.
+        average_reward: Maximises the reward per step of a task that never ends, without a discount.
+        reward_rate_lr: The step size of the estimate of that reward per step.
+        lr: The learning rate.
+        lr_half_life: The number of updates in which the learning rate halves. None keeps it
+            constant.
+        tau: The coefficient of the target critics' Polyak update. With None there are no target
+            networks, and the critics bootstrap from themselves.
+        temperature: The entropy coefficient at the start.
+        learn_temperature: Whether to adjust it until the entropy meets its target.
+        target_entropy: That target, for actions scaled to [-1, 1]. None means minus the number of
+            action dimensions.
+        torch_compile: Compiles the update with `torch.compile`.
+        optimiser: A name from `torch.optim`, or a class or function of `(parameters, lr=...)`.
+        weight_decay: The optimiser's weight decay. None means 0 for "adamw", "adam" and "sgd", and
+            any other optimiser's own default.
+        reset_every: The number of updates between resets of the networks and the optimisers'
+            moments. None never resets them.
+        critics: The number of critics. The TD target uses the lowest of their values.
     """
 
     packable = True
@@ -127,7 +155,14 @@ class SAC(DeepAgent):
         nn.init.constant_(self.log_temperature, self._first_log_temperature)
 
     def policy(self, obs: Any) -> tuple[Tensor, Tensor]:
-        """The mean and log standard deviation of the Gaussian, before the tanh."""
+        """Compute the policy's Gaussian, before the tanh.
+
+        Args:
+            obs: Observations as tensors `[batch, ...]`.
+
+        Returns:
+            Its mean and log standard deviation, each `[batch, action dimensions]`.
+        """
         mean, log_std = speed.call(self.actor, obs).chunk(2, 1)
         # hardtanh is a clamp whose gradient takes one call rather than five.
         return mean, nn.functional.hardtanh(log_std, *LOG_STD_RANGE)
@@ -140,7 +175,16 @@ class SAC(DeepAgent):
         return (mean if noise is None else torch.addcmul(mean, log_std.exp(), noise)).tanh()
 
     def next_value(self, next_obs: Any, noise: Tensor) -> Tensor:
-        """The soft value `[batch]` that the target bootstraps from."""
+        """Compute the soft value that the TD target bootstraps from, without gradients.
+
+        Args:
+            next_obs: Next observations as tensors `[batch, ...]`.
+            noise: Standard normal noise for the policy's next actions, `[batch, action
+                dimensions]`.
+
+        Returns:
+            Values `[batch]`.
+        """
         critic = self.critic if self.tau is None else self.target_critic
         with speed.no_grad(), self.modes.fixed_statistics():
             with self.modes.steady():
@@ -153,6 +197,18 @@ class SAC(DeepAgent):
     def critic_loss(
         self, batch: Batch, next_value: Tensor | None = None, twin_q: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        """Compute the critics' loss, without drawing a random number.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            next_value: The soft values `[batch]` to bootstrap from; by default those of the
+                policy's mean action.
+            twin_q: The critics' values `[critics, batch]` of the stored actions, if they are known
+                already.
+
+        Returns:
+            The scalar loss, and the detached TD errors `[batch]`, averaged over the critics.
+        """
         if next_value is None:  # without noise, the TD error is a fixed function of the row
             noise = self.reward_rate.new_zeros(len(batch.weights), self.actions.size)
             next_value = self.next_value(batch["next_obs"], noise)
@@ -177,7 +233,17 @@ class SAC(DeepAgent):
     def step_critic(
         self, batch: Batch, next_value: Tensor, loss: Tensor, td_error: Tensor
     ) -> dict[str, Tensor]:
-        """Move the critics down `loss`, and their targets and the reward rate after them."""
+        """Take the critics' gradient step, and then update their targets and the reward rate.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            next_value: The soft values `[batch]` that the loss bootstrapped from.
+            loss: The scalar loss from `critic_loss`.
+            td_error: The TD errors `[batch]` from `critic_loss`.
+
+        Returns:
+            The metrics of this half of the update.
+        """
         self.minimise(self.critic_optimiser, loss)
         if self.tau is not None:
             self.target_critic.follow(self.tau)
@@ -188,7 +254,17 @@ class SAC(DeepAgent):
         return metrics
 
     def step_actor(self, batch: Batch, action: Tensor, log_prob: Tensor) -> dict[str, Tensor]:
-        """Move the actor and the temperature, given the policy's draw for each row."""
+        """Take the gradient steps of the actor and the temperature.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            action: The policy's sampled actions in [-1, 1], `[batch, action dimensions]`, with
+                gradients.
+            log_prob: Their log densities, `[batch]`.
+
+        Returns:
+            The metrics of this half of the update.
+        """
         temperature, shares = self.log_temperature.detach().exp(), self._shares(batch)
         with self.modes.fixed_statistics():
             twin_q = speed.call(self.critic, (batch["obs"], action)).squeeze(2)

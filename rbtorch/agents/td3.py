@@ -33,9 +33,35 @@ def clipped_double_q_loss(
 
 
 class TD3(DeepAgent):
-    """A deterministic policy and twin critics, for bounded Box actions.
+    """Twin Delayed DDPG, with a deterministic policy and twin critics.
 
     The noise settings are in units of half the action range.
+
+    Args:
+        observation_space: The space of one environment's observations.
+        action_space: A bounded Box.
+        seed: Seeds the weights and the agent's RNG.
+        device: Where the agent computes.
+        network: A class or function of `(space, outputs)` that builds each network, such as `MLP`
+            or `functools.partial(MLP, hidden=[256, 256])`.
+        critic_options: Arguments of `network` that differ for the critic, such as `{"layer_norm":
+            True}`.
+        gamma: The discount.
+        lr: The learning rate.
+        lr_half_life: The number of updates in which the learning rate halves. None keeps it
+            constant.
+        tau: The coefficient of the target networks' Polyak update; 1 copies the weights.
+        policy_delay: The number of updates for each step of the actor and the target networks.
+        exploration_noise: The standard deviation of the Gaussian noise that is added when acting.
+        target_noise: That of the noise on the TD target's action.
+        target_noise_clip: The bound on the latter noise.
+        torch_compile: Compiles the update with `torch.compile`.
+        optimiser: A name from `torch.optim`, or a class or function of `(parameters, lr=...)`.
+        weight_decay: The optimiser's weight decay. None means 0 for "adamw", "adam" and "sgd", and
+            any other optimiser's own default.
+        reset_every: The number of updates between resets of the networks and the optimisers'
+            moments. None never resets them.
+        critics: The number of critics. The TD target uses the lowest of their values.
     """
 
     packable = True
@@ -98,6 +124,16 @@ class TD3(DeepAgent):
         return action if noise is None else action + noise
 
     def critic_loss(self, batch: Batch, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Compute the critics' loss, without drawing a random number.
+
+        Args:
+            batch: Transitions `[batch, ...]`, as the buffer's `sample` returns them.
+            noise: Added to the TD target's actions after clipping, `[batch, action dimensions]`.
+                None adds nothing.
+
+        Returns:
+            The scalar loss, and the detached TD errors `[batch]`, averaged over the critics.
+        """
         next_obs = batch["next_obs"]
         with speed.no_grad():
             with self.modes.steady():

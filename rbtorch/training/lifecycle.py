@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from rbtorch import __version__
 from rbtorch._run_files import MANIFEST
 from rbtorch.agents import LinearActorCritic
 from rbtorch.diagnostics.schedule import fewest_steps_between_frozen, gradient_batches
@@ -320,6 +321,7 @@ class Run:
             **self._evaluations.summary,
             "replay": replay or {},
             "wandb_id": self.wandb_id,
+            "rbtorch_version": __version__,
         }
         write_json(self.folder.summary, summary)
 

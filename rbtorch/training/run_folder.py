@@ -14,7 +14,6 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from rbtorch import __version__
 from rbtorch._files import atomic_write, naming_the_file, write_text
 from rbtorch._run_files import FORMAT_VERSION, MANIFEST, RunFiles
 from rbtorch._settings import CHANGEABLE_ON_RESUME, unquoted
@@ -164,7 +163,7 @@ class RunFolder(RunFiles):
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    versioned = {"format_version": FORMAT_VERSION, **content, "rbtorch_version": __version__}
+    versioned = {"format_version": FORMAT_VERSION, **content}
     write_text(path, json.dumps(json_safe(versioned), indent=1) + "\n")
 
 

@@ -1,9 +1,12 @@
+import json
 import os
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+
+from rbtorch import __version__
 
 CHECKOUT = Path(__file__).parents[2]
 
@@ -19,7 +22,7 @@ def test_the_wheel_trains_and_reports_from_another_folder(tmp_path):
         shutil.copy(CHECKOUT / name, source)
     build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
-    [wheel] = tmp_path.glob("*.whl")
+    [wheel] = tmp_path.glob(f"rbtorch-{__version__}-*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
         shipped = set(archive.namelist())
@@ -45,3 +48,5 @@ def test_the_wheel_trains_and_reports_from_another_folder(tmp_path):
     assert done.returncode == 0, done.stderr
     assert all(Path(line).is_relative_to(site) for line in done.stdout.splitlines()[:2])
     assert len(list(tmp_path.glob("outputs/*/*/report.html"))) == 1
+    [summary] = tmp_path.glob("outputs/*/*/summary.json")
+    assert json.loads(summary.read_text())["rbtorch_version"] == __version__

@@ -15,10 +15,15 @@ from rbtorch.agents.parts.placement import Placed
 
 
 class Encoder(nn.Module):
-    """Turns a batch from any nest of Dict and Tuple spaces into floats `[batch, self.size]`.
+    """Turns observations from any nest of Dict and Tuple spaces into one vector of floats each.
 
     Discrete parts become one-hot, bytes that span 0 to 255 are scaled to [0, 1], and the rest is
-    flattened. `images(space)`, if given, builds a module with a `size` for each image instead.
+    flattened.
+
+    Args:
+        space: The observation space.
+        images: If given, it is called with each image's space and returns a module that encodes the
+            image. That module needs an attribute `size`, the length of its output.
     """
 
     def __init__(
@@ -34,6 +39,14 @@ class Encoder(nn.Module):
         self._paths = [path for path, _ in found]
 
     def forward(self, obs: Any) -> Tensor:
+        """Encode a batch.
+
+        Args:
+            obs: Tensors `[batch, ...]`, nested as the space is.
+
+        Returns:
+            Features `[batch, self.size]`.
+        """
         features, parts = [], speed.children(speed.children(self)["parts"]).values()
         if self._paths == [()]:
             return speed.call(*parts, obs)  # type: ignore[call-arg]

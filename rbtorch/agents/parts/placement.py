@@ -28,7 +28,15 @@ class Placed(nn.Module):
         return self
 
     def load_state_dict(self, *args: Any, **options: Any) -> Any:
-        """With `assign=True` the parameters can bring another device or dtype; the rest follows."""
+        """Load weights. With `assign=True`, the module follows them to their device and dtype.
+
+        Args:
+            *args: As for `torch.nn.Module.load_state_dict`.
+            **options: Its keyword arguments.
+
+        Returns:
+            The missing and the unexpected keys.
+        """
         before = {(each.device, each.dtype) for each in self.parameters()}
         result = super().load_state_dict(*args, **options)
         after = {(each.device, each.dtype) for each in self.parameters()}

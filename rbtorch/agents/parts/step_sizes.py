@@ -14,7 +14,13 @@ Updates = TypeVar("Updates", float, np.ndarray)
 
 @dataclass(frozen=True)
 class StepSize:
-    """The step `initial / (1 + t / delay) ** power` for update `t`; by default a constant."""
+    """A schedule that gives the step size `initial / (1 + t / delay) ** power` at update `t`.
+
+    Args:
+        initial: The first step size.
+        delay: Roughly, the number of updates before it starts to fall.
+        power: How fast it then falls. 0 keeps it constant.
+    """
 
     initial: float
     delay: float = 1.0

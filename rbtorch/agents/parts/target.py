@@ -29,6 +29,9 @@ class Target(nn.Module):
 
         Args:
             mode: Whether to be in training mode.
+
+        Returns:
+            This module.
         """
         super().train(mode)
         for layer in filter(keeps_statistics, self.modules()):
@@ -39,8 +42,11 @@ class Target(nn.Module):
         """Call the copy.
 
         Args:
-            inputs: What the source takes.
-            options: The source's keyword arguments.
+            *inputs: What the source takes.
+            **options: The source's keyword arguments.
+
+        Returns:
+            The copy's output.
         """
         network = speed.children(self)["network"]
         return (network.forward if speed.is_plain(network) else network)(*inputs, **options)
