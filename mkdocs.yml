@@ -43,6 +43,7 @@ nav:
   - The buffer:
       - buffer.md
       - writers.md
+      - checks.md
       - diagnostics.md
       - studies.md
       - integrations.md

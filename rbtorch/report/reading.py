@@ -12,6 +12,8 @@ _MOST = 0.6
 #: A fresh TD ratio within this factor of 1 counts as 1.
 _ALIKE = 1.1
 _STEP = 4
+#: An interval whose ends differ by more than this factor gets a word of its own.
+_VAGUE = 5
 _SIGNALS = {"obs": "the observations", "action": "the actions", "reward": "the rewards"}
 
 
@@ -64,6 +66,8 @@ def reading(run: Run) -> Reading:
         f"One batch estimates {'the mean of ' * (not gradient)}{what} as precisely as "
         f"{figure(worth)} independent transitions would (95% interval {interval(ends)})."
     )
+    if ends[1] > _VAGUE * ends[0]:
+        meaning += " So wide an interval means that there are too few episodes for a precise value."
     if gradient:
         meaning += (
             f" For the mean of {signal}, it is {figure(run.worth[0])} ({interval(run.worth[1:])})."
@@ -165,13 +169,16 @@ def _next_step(run: Run, share: float | None) -> tuple[str, str]:
         return "", ""
     size, capacity = run.config["batch_size"], run.config["buffer"]["capacity"]
     what, change = _more_data(run)
-    if not change and share < _MOST and size < capacity:
-        what, change = "a larger batch", f"batch_size={size},{min(_STEP * size, capacity)}"
-    elif not change and size > 1:
-        what, change = "a smaller, cheaper batch", f"batch_size={max(size // _STEP, 1)},{size}"
+    text = "Old transitions left the replay, and these values cannot tell if that hurt the score."
+    if not change:
+        text = "Less noise does not always give a better score."
+        if share < _MOST and size < capacity:
+            what, change = "a larger batch", f"batch_size={size},{min(_STEP * size, capacity)}"
+        elif size > 1:
+            what, change = "a smaller, cheaper batch", f"batch_size={max(size // _STEP, 1)},{size}"
     if not change:
         return "", ""
-    text = f"These values do not predict the score. Test {what} over several seeds"
+    text = f"{text} To find out, test {what} over several seeds"
     # No command can make an environment that was given from Python.
     if run.config["env"]["id"].startswith("<"):
         return f"{text}, with {change}.", ""

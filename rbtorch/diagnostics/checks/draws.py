@@ -7,7 +7,7 @@ import numpy as np
 from rbtorch.diagnostics.checks.findings import CannotTell, Seen
 from rbtorch.diagnostics.checks.transitions import Transitions
 
-_FEWEST_BATCHES = 8
+_FEWEST_BATCHES, _COMPARED = 8, 256
 
 
 def repeated_batches(data: Transitions) -> Seen:
@@ -26,7 +26,10 @@ def repeated_batches(data: Transitions) -> Seen:
 
 def _repeats(first: tuple[np.ndarray, int, int], second: tuple[np.ndarray, int, int]) -> bool:
     (ids, written, size), (later_ids, later_written, later_size) = first, second
-    if len(ids) != len(later_ids) or len(np.unique(ids)) < max(len(ids) / 2, 4):
+    if len(ids) != len(later_ids):
+        return False
+    ids, later_ids = ids[:_COMPARED], later_ids[:_COMPARED]
+    if len(np.unique(ids)) < max(len(ids) / 2, 4):
         return False
     ages, later_ages, gaps = written - ids, later_written - later_ids, np.diff(ids)
     # A sampler may mean to take the newest transitions, or evenly spaced ones, in order.

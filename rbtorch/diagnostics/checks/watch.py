@@ -62,7 +62,8 @@ class Watch:
                     messages.append(f"the replay buffer shows a likely bug, {finding}")
                 self._found[code] = finding
         for message in messages:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            # No line of code is at fault, least of all the one that happened to trigger the look.
+            warnings.warn_explicit(message, RuntimeWarning, "rbtorch", 0)
 
     def get_state(self) -> dict[str, Any]:
         found = [asdict(each) for each in self._found.values()]
