@@ -1,6 +1,6 @@
 """The time and memory of checking a million transitions, and the checks' share of a DQN run.
 
-    python -m experiments.checks.speed
+python -m experiments.checks.speed
 """
 
 import tempfile

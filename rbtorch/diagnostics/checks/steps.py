@@ -8,8 +8,8 @@ from rbtorch.diagnostics.checks.transitions import Transitions, finite, flat_lea
 _FEWEST = 20
 _ROWS_TO_FIT, _MOST_CLASSES, _MOST_ACTIONS = 3000, 32, 18
 _FEATURES = 32
-#: Actions count as random if the state and earlier actions explain less than this share of them.
-_RANDOM = 0.015
+#: Actions count as random if earlier states and actions explain less than this share of them.
+_RANDOM = 0.01
 
 
 def obs_is_next_obs(data: Transitions) -> Seen:
@@ -75,15 +75,18 @@ def action_shifted(data: Transitions) -> Seen:
 
     mixing = np.random.default_rng(0).normal(size=(obs.shape[1] + 1, _FEATURES))
 
-    def gains(at: np.ndarray) -> tuple[float, float]:
+    def gain(at: np.ndarray) -> float:
+        """The share of the actions' variance that the changes explain, beyond what a policy saw."""
         features = np.tanh(obs[at] @ mixing[1:] * 1.5 / obs.shape[1] ** 0.5 + mixing[0])
         known = np.hstack([obs[at], features, actions[at - 1], actions[at - 2]])
         return _explained(actions[at], known, changes, data.obs_keys[at])
 
-    by_policy, following = gains(rows + 1)
-    # What the fit misses of a policy can pass for an effect, but random actions leave no doubt.
-    least = (0.1 if by_policy > _RANDOM else 0) + (20 + 6 * changes.shape[1] ** 0.5) / len(rows)
-    if following < least or following < 4 * gains(rows)[1]:
+    following, least = gain(rows + 1), (20 + 6 * changes.shape[1] ** 0.5) / len(rows)
+    if following < least or following < 4 * gain(rows):
+        return None
+    # What the fit misses of a policy can pass for a weak effect. Random actions leave no doubt.
+    past = np.hstack([obs[rows], actions[rows], actions[rows - 1]])
+    if following < 0.1 and _explained(actions[rows + 1], past[:, :0], past, rows) > _RANDOM:
         return None
     if following < 0.9 and _is_set_by_state(obs, actions, spaced(rows, _ROWS_TO_FIT // 2)):
         raise CannotTell("the policy explores too little to tell cause from effect")
@@ -153,8 +156,8 @@ def _one_hot(values: np.ndarray) -> np.ndarray:
 
 def _explained(
     target: np.ndarray, known: np.ndarray, extra: np.ndarray, states: np.ndarray
-) -> tuple[float, float]:
-    """The share of `target` that `known` explains, and the share of the rest that `extra` does."""
+) -> float:
+    """The share of what a regression on `known` leaves of `target` that `extra` explains."""
     matrix = np.hstack([target, known, extra])
     _, groups, counts = np.unique(states, return_inverse=True, return_counts=True)
     if len(counts) > len(states) / 4:
@@ -172,5 +175,4 @@ def _explained(
         return squares / (len(matrix) - len(counts) - inputs)
 
     before, after = left(known.shape[1]), left(known.shape[1] + extra.shape[1])
-    left_over = before / target.var(axis=0).sum()
-    return 1 - left_over, 1 - after / before if left_over > 1e-3 else 0.0
+    return 1 - after / before if before > 1e-3 * target.var(axis=0).sum() else 0.0
