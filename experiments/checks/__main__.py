@@ -3,7 +3,8 @@
     python -m experiments.checks [--tuning] [--seed 0] [--verbose]
 
 Each run stores 6,000 transitions: from four environments, or with an odd seed from one. Policies
-and rollouts are kept in outputs/checks, so only the first call is slow.
+and rollouts are kept in outputs/checks, so only the first call is slow. It needs the extras for
+MuJoCo, Atari, Box2D, MinAtar, EnvPool and POPGym.
 """
 
 import argparse
