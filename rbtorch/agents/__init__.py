@@ -12,6 +12,7 @@ from rbtorch.agents.parts.networks import MLP
 from rbtorch.agents.parts.step_sizes import StepSize
 from rbtorch.agents.parts.target import Target
 from rbtorch.agents.qr_dqn import QRDQN
+from rbtorch.agents.r2d2 import R2D2
 from rbtorch.agents.sac import SAC
 from rbtorch.agents.td3 import TD3
 
@@ -20,6 +21,7 @@ __all__ = [
     "DQN",
     "MLP",
     "QRDQN",
+    "R2D2",
     "SAC",
     "TD3",
     "Agent",
