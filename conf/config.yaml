@@ -20,6 +20,7 @@ env:
   kwargs: {}
   wrappers: []
   num_envs: 1
+  vector: copies
   autoreset_mode: same_step
   continuing: false
   reset_cost: 100.0

@@ -12,7 +12,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import find_highest_version, load_env_creator, parse_env_id
+from gymnasium.envs.registration import (
+    EnvSpec,
+    find_highest_version,
+    load_env_creator,
+    parse_env_id,
+)
 
 #: The extra that brings each package that Gymnasium may ask for.
 _EXTRAS = {"mujoco": "mujoco", "box2d": "box2d", "opencv": "atari"}
@@ -24,6 +29,14 @@ def make(env_id: str, **kwargs: Any) -> gym.Env:
         _register(env_id)
         creator = _creator(env_id) if kwargs else None
         return call_with_tuples(lambda **each: gym.make(env_id, **each), kwargs, creator)
+
+
+def spec(env_id: str) -> EnvSpec:
+    _register(env_id)
+    try:
+        return gym.spec(env_id.rpartition(":")[2])
+    except gym.error.Error as error:
+        raise ValueError(f"unknown environment id {env_id!r}: {error}") from error
 
 
 def _register(env_id: str) -> None:
@@ -41,7 +54,7 @@ def _register(env_id: str) -> None:
         import_module("rbtorch.envs")
     elif env_id.startswith("MinAtar/"):
         if find_spec("minatar") is None:
-            raise _missing_extra(env_id, "minatar")
+            raise missing_extra(env_id, "minatar")
         if not any(spec.namespace == "MinAtar" for spec in gym.registry.values()):
             import_module("minatar.gym").register_envs()
     elif env_id not in gym.registry:
@@ -49,7 +62,7 @@ def _register(env_id: str) -> None:
         if find_spec("ale_py") is not None:
             import_module("ale_py")
         elif env_id.startswith("ALE/") or "NoFrameskip-" in env_id:
-            raise _missing_extra(env_id, "atari")
+            raise missing_extra(env_id, "atari")
 
 
 def _creator(env_id: str) -> Any:
@@ -102,9 +115,13 @@ def scalar(value: Any, what: str) -> Any:
     return array.flat[0]
 
 
-def layers(env: gym.Env) -> list[Any]:
+def layers(env: Any) -> list[Any]:
     """The simulator, then each wrapper around it."""
-    return [*layers(env.env), env] if isinstance(env, gym.Wrapper) else [env]
+    return (
+        [*layers(env.env), env]
+        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
+        else [env]
+    )
 
 
 @contextmanager
@@ -115,9 +132,9 @@ def naming_extras(what: str) -> Iterator[None]:
     except gym.error.DependencyNotInstalled as error:
         for package, extra in _EXTRAS.items():
             if package in str(error).lower():
-                raise _missing_extra(what, extra) from error
+                raise missing_extra(what, extra) from error
         raise ImportError(f"{what} needs a package that is missing: {error}") from error
 
 
-def _missing_extra(what: str, extra: str) -> ImportError:
+def missing_extra(what: str, extra: str) -> ImportError:
     return ImportError(f'{what} needs the {extra} extra: install it with pip install ".[{extra}]"')

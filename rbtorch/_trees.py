@@ -59,6 +59,19 @@ def stack_rows(rows: Sequence[Any]) -> Any:
     return np.array(rows)
 
 
+def where_rows(mask: Any, new: Any, old: Any) -> Any:
+    """Trees of arrays or tensors: the rows of `new` where `mask` is true, and else of `old`."""
+    if isinstance(new, Mapping):
+        return {key: where_rows(mask, new[key], old[key]) for key in new}
+    if isinstance(new, tuple):
+        return tuple(where_rows(mask, *pair) for pair in zip(new, old, strict=True))
+    mask = mask.reshape(-1, *[1] * (new.ndim - 1))
+    if isinstance(old, torch.Tensor):
+        mask, new = (torch.as_tensor(each, device=old.device) for each in (mask, new))
+        return torch.where(mask, new.detach(), old)
+    return np.where(as_array(mask), new, old)
+
+
 def as_array(values: Any) -> np.ndarray:
     if not isinstance(values, torch.Tensor):
         return np.asarray(values)

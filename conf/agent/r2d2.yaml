@@ -21,5 +21,7 @@ agent:
 steps: 30_000
 batch_size: 32  # sequences
 update_every: 8
+env:
+  normalize: rewards  # In place of R2D2's value rescaling. Small rewards are learnt far sooner.
 buffer:
   capacity: 50_000

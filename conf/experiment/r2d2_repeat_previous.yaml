@@ -9,4 +9,7 @@ env:
 agent:
   gamma: 0.5  # An action has no effect on later rewards.
   n_step: 1
-steps: 20_000
+steps: 12_000
+monitor:
+  # Its episodes truly end after 51 cards, which looks like a time limit that was stored as terminal.
+  ignore: [time_limit_as_terminal]

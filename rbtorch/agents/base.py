@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium.vector.utils import batch_space
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -211,8 +212,11 @@ class Agent(Adaptors):
         if self.masks_actions:
             numbers = torch.from_numpy(self.rng.integers(2**31, size=row_count(obs)))
             return legal_index(numbers, obs) + int(getattr(self.action_space, "start", 0))
-        actions = [self.random_action() for _ in range(row_count(obs))]
-        return stack_actions(actions, self.action_space)
+        if (count := row_count(obs)) == 1 or type(self).random_action is not Agent.random_action:
+            return stack_actions([self.random_action() for _ in range(count)], self.action_space)
+        space = batch_space(safe_to_sample(self.action_space), count)
+        space.seed(int(self.rng.integers(2**63)))
+        return space.sample()
 
     def _attributes_of(self, kind: Any) -> dict[str, Any]:
         return {name: each for name, each in vars(self).items() if isinstance(each, kind)}

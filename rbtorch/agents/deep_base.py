@@ -20,6 +20,7 @@ from rbtorch.agents.parts.masks import legal_only
 from rbtorch.agents.parts.members import for_each_row
 from rbtorch.agents.parts.modes import Modes
 from rbtorch.agents.parts.networks import Ensemble, Network, check_network, refuse_unresettable
+from rbtorch.agents.parts.noise import NoiseAhead
 from rbtorch.agents.parts.optimiser import (
     Optimiser,
     OptimiserChoice,
@@ -89,6 +90,7 @@ class DeepAgent(Agent, DeepAdaptors):
         self.gamma = 1.0 if average_reward else number_in("gamma", gamma, 0, 1)
         self._watch_for_termination = self.average_reward
         self.updates = 0
+        self._noise = NoiseAhead()
         self._max_grad_norm = positive_or_none("max_grad_norm", max_grad_norm)
         self._optimiser_options: dict[str, Any] = {
             "choice": optimiser,
@@ -142,8 +144,12 @@ class DeepAgent(Agent, DeepAdaptors):
 
     def _exploration_normal(self, obs: Any) -> Tensor:
         """Standard normal noise `[envs, action size]`."""
-        noise = self.rng.standard_normal((self.count(obs), self.actions.size)).astype(np.float32)
-        return speed.as_dtype(sent_to(self.device, noise), self.float_dtype)
+        shape = self.count(obs), self.actions.size
+        if shape[0] > 1:
+            return self.normal_noise(*shape)
+        # One environment draws doubles, so that its seed explores alike in every release.
+        noise = sent_to(self.device, self.rng.standard_normal(shape).astype(np.float32))
+        return speed.as_dtype(noise, self.float_dtype)
 
     def _network_actions(self, obs: Any, noise: Tensor | None) -> Tensor:
         """Actions in the network's units. It draws nothing, so a pack can share the call."""
@@ -225,7 +231,8 @@ class DeepAgent(Agent, DeepAdaptors):
             self._checked_parts = parts
             warn_of_stale_parts(self)
         vars(self)["updates"] += 1  # nn.Module would first look for a parameter of that name.
-        if self._watch_for_termination and batch["terminated"].any():
+        can_read = self.device.type == "cpu" or self.updates % 100 == 1
+        if self._watch_for_termination and can_read and batch["terminated"].any():
             self._watch_for_termination = False
             warnings.warn(
                 "average_reward is for tasks that never end, and an episode terminated: "
@@ -405,8 +412,7 @@ class DeepAgent(Agent, DeepAdaptors):
         Returns:
             A tensor of that shape on the agent's device.
         """
-        noise = torch.from_numpy(self.rng.standard_normal(shape, np.float32))
-        return noise.to(self.device, self.float_dtype)
+        return speed.as_dtype(self._noise.draw(self.rng, shape, self.device), self.float_dtype)
 
     @staticmethod
     def count(obs: Any) -> int:

@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from contextlib import closing
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -49,7 +48,7 @@ class Packer:
     def _kind(self, config: Config) -> "Kind":
         # These load torch, which a sweep without packs leaves to its workers.
         from rbtorch.training.config.allowed_targets import make_importable
-        from rbtorch.training.config.build import make_agent, make_env
+        from rbtorch.training.config.build import make_agent, spaces_of
         from rbtorch.training.packs.rules import agents_kind, runs_kind
         from rbtorch.training.random_streams import GlobalStreams
 
@@ -59,8 +58,10 @@ class Packer:
             here = {"device": "cpu", "import_paths": [*self._import_paths, *config.import_paths]}
             try:
                 trial = make_importable(config.model_copy(update=here))
-                with GlobalStreams(0), closing(make_env(trial.env)) as env:
-                    self._agents_kinds[setting] = agents_kind(make_agent(trial, env))
+                with GlobalStreams(0):
+                    self._agents_kinds[setting] = agents_kind(
+                        make_agent(trial, spaces_of(trial.env))
+                    )
             except Exception as error:
                 self._agents_kinds[setting] = f"building one here failed ({one_line(error)})"
         return runs_kind(config, self._agents_kinds[setting])

@@ -12,9 +12,10 @@ from gymnasium.vector import AutoresetMode
 from rbtorch._casts import in_space
 from rbtorch._trees import as_array, map_leaves
 from rbtorch.agents import Agent
-from rbtorch.training.config.build import Seeds
-from rbtorch.training.config.keys import EnvConfig
+from rbtorch.training.config.build import Seeds, is_lone
+from rbtorch.training.config.keys import Config, EnvConfig
 from rbtorch.training.environments.copies import Copies
+from rbtorch.training.environments.native import Native, as_space_dtype
 from rbtorch.training.environments.processes import Processes
 from rbtorch.training.environments.spaces import map_parts
 from rbtorch.training.memory import Memory
@@ -25,11 +26,13 @@ _with_env_axis, _without_env_axis = itemgetter(None), itemgetter(0)
 
 
 def make_collector(
-    config: EnvConfig, seeds: Seeds, run_has_drawn: Callable[[], bool]
+    config: Config, env: EnvConfig, seeds: Seeds, run_has_drawn: Callable[[], bool]
 ) -> "Collector":
-    if config.num_envs == 1:
-        return LoneCollector(Copies(config, seeds, run_has_drawn))
-    return Collector((Processes if config.parallel else Copies)(config, seeds, run_has_drawn))
+    if env.vector != "copies":
+        return Collector(Native(env, seeds.env, config.device, config.threads))
+    if is_lone(env):
+        return LoneCollector(Copies(env, seeds, run_has_drawn))
+    return Collector((Processes if env.parallel else Copies)(env, seeds, run_has_drawn))
 
 
 class Collector:
@@ -38,8 +41,8 @@ class Collector:
     #: What each environment shows, along a first axis.
     obs: Any
 
-    def __init__(self, envs: Copies) -> None:
-        self.envs = envs
+    def __init__(self, envs: Copies | Native) -> None:
+        self.envs: Any = envs
         #: The sum of the rewards that were stored since the reader last set it to 0.
         self.total_reward: Any = 0.0
         #: In next-step mode, the environments that will spend their next step on a reset.
@@ -55,36 +58,43 @@ class Collector:
         return self._memory.state
 
     def step(self, actions: Any, state: Any, extras: Any, store: Callable[..., None]) -> int:
-        """Act once in every environment, and return the number of transitions stored."""
-        envs, actions = self.envs, self._checked(actions)
-        obs, rewards, terminated, truncated = envs.step(actions)
-        ended, resetting = terminated | truncated, self._resetting
-        skips = resetting is not None and resetting.any()
-        if not (skips and resetting.all()):
+        """Act once in every environment, and return the number of steps that this counts for."""
+        envs, actions, resetting = self.envs, self._checked(actions), self._resetting
+        obs, next_obs, rewards, terminated, truncated = envs.step(actions)
+        # On an accelerator, asking whether a flag is set would make the host wait.
+        blind = envs.stays_on_device
+        real = ~resetting if resetting is not None and (blind or resetting.any()) else None
+        if real is None or blind or real.any():
             store(
-                env_mask=~resetting if skips else None,
+                env_mask=real,
                 obs=self.obs,
                 action=actions,
                 reward=rewards,
-                next_obs=obs,
+                next_obs=next_obs,
                 terminated=terminated,
                 truncated=truncated,
                 **(extras or {}),
             )
-        self.total_reward += float(rewards.sum())
+        ended = terminated | truncated
+        if real is not None:
+            ended, rewards = ended & real, rewards * real
+        self.total_reward += rewards.sum() if blind else float(rewards.sum())
         if envs.mode is AutoresetMode.NEXT_STEP:
             self._resetting, starting = ended, resetting
         else:
-            obs, starting = envs.reset(ended) if ended.any() else obs, ended
+            self._resetting, starting = None, ended
+            if envs.mode is AutoresetMode.DISABLED and ended.any():
+                obs = envs.reset(ended)
         self.obs = obs
         self._memory.advance(state, starting)
-        return envs.count - int(resetting.sum()) if skips else envs.count
+        # With tensors a step that resets counts too, so that every device makes the same updates.
+        return envs.count if real is None or envs.tensor_device else int(real.sum())
 
     def _checked(self, actions: Any) -> Any:
-        space, count = self.envs.spaces.action_space, self.envs.count
+        envs, space = self.envs, self.envs.spaces.action_space
         if space.shape is None:
-            return map_parts(partial(_as_actions, count), space, actions)
-        return _as_actions(count, "", space, actions)
+            return map_parts(partial(_as_actions, envs), space, actions)
+        return _as_actions(envs, "", space, actions)
 
     def get_state(self) -> dict[str, Any]:
         return {
@@ -103,6 +113,8 @@ class Collector:
         is_exact, self.obs = self.envs.restore(state["envs"])
         if is_exact:
             self._resetting = state.get("resetting")
+            if self._resetting is not None and self.envs.tensor_device:
+                self._resetting = self.envs.placed(self._resetting)
             self._memory.set_state(state.get("memory"))
         return is_exact
 
@@ -134,9 +146,11 @@ class LoneCollector(Collector):
         return 1
 
 
-def _as_actions(count: int, name: str, space: Any, values: Any) -> np.ndarray:
-    actions = as_array(values)
-    if actions.dtype != space.dtype:
+def _as_actions(envs: Any, name: str, space: Any, values: Any) -> Any:
+    actions, count = envs.placed(values) if envs.stays_on_device else as_array(values), envs.count
+    if envs.stays_on_device:
+        actions = as_space_dtype(actions, space)
+    elif actions.dtype != space.dtype:
         actions = in_space(actions, space, "the agent chose an action")
     if actions.shape != (count, *space.shape):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -33,7 +33,7 @@ def train(
     cfg: DictConfig | Overrides,
     *,
     folder: str | Path | None = None,
-    env: "gym.Env | Callable[[], gym.Env] | None" = None,
+    env: "gym.Env | gym.vector.VectorEnv | Callable[[], Any] | None" = None,
     callback: Callback | None = None,
 ) -> dict[str, Any]:
     """Train one run.
@@ -43,7 +43,8 @@ def train(
         folder: Where the run lives. The default is `cfg.resume`, or Hydra's output folder, or a
             new one under outputs/. If it holds the same run already, that run continues from its
             checkpoint. With both `cfg.resume` and `folder`, a copy of the run continues here.
-        env: An environment, or a function that makes one, in place of `env.id` and `env.kwargs`.
+        env: An environment or a vector environment, or a function that makes one, in place of
+            `env.id` and `env.kwargs`.
         callback: Gets each line of metrics as a dict. If it returns False, the run stops there
             with a checkpoint, and its status is "interrupted".
 
@@ -52,10 +53,18 @@ def train(
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a line of metrics, not {callback!r}")
-    config = _parsed(cfg) if env is None else _with_own_environment(cfg, env)
-    run_folder = RunFolder(folder or _default_folder(config))
     errors: list[Exception] = []
-    train_together([Request(config, run_folder, errors.append, callback=callback)])
+    with ExitStack() as afterwards:
+        if env is None:
+            config = _parsed(cfg)
+        else:
+            from rbtorch.training.environments.own import OwnEnvironment  # Loads Gymnasium.
+
+            own = OwnEnvironment(env)
+            afterwards.callback(own.close_unused)
+            config = _with_own_environment(cfg, own)
+        run_folder = RunFolder(folder or _default_folder(config))
+        train_together([Request(config, run_folder, errors.append, callback=callback)])
     if errors:
         raise errors.pop()
     return {**run_folder.read_summary(), "folder": str(run_folder.path)}
@@ -108,19 +117,23 @@ def _parsed(cfg: Any) -> Config:
     return parse_config(cfg if is_whole_config(cfg) else load_config(cfg))
 
 
-def _with_own_environment(cfg: Any, env: Any) -> Config:
-    from rbtorch.training.environments.own import OwnEnvironment  # Loads Gymnasium.
+def _with_own_environment(cfg: Any, own: Any) -> Config:
+    from rbtorch.training.config.build import with_own_environment  # Loads torch.
 
-    own = OwnEnvironment(env)
     if not is_whole_config(cfg) and not resume_target(overrides := as_overrides(cfg)):
         # `env=gym` would ask for an id.
         cfg = {**cfg, "env.id": "own"} if isinstance(cfg, Mapping) else [*overrides, "env.id=own"]
     config = _parsed(cfg)
     if config.env.kwargs:
         log.warning(f"env.kwargs do not reach your own environment: {config.env.kwargs}")
-    if config.resume and (saved := RunFolder(config.resume).read_config().env).is_own:
-        return config.with_environment(saved.id, own)
-    return config.with_environment(own.id, own)
+    saved = RunFolder(config.resume).read_config().env if config.resume else None
+    given = with_own_environment(config, own, saved.id if saved and saved.is_own else own.id)
+    if config.env.num_envs not in (1, given.env.num_envs):
+        raise ValueError(
+            f"env.num_envs is {config.env.num_envs}, but the vector environment has "
+            f"{given.env.num_envs}"
+        )
+    return given
 
 
 def _prepare(config: Config, run_folder: RunFolder) -> Config | None:

@@ -50,7 +50,8 @@ def open_run(request: Request, run_log: RunLog) -> Iterator["Run"]:
         stack.enter_context(closing(trainer.collector))
         if folder.spaces.exists() and (reason := Spaces.load(folder.spaces).misfit(trainer.spaces)):
             raise ValueError(f"the environment is not the one that the run began with: {reason}")
-        training_env = trainer.collector.envs.inner[0].env
+        is_vector = config.env.vector != "copies"
+        training_env = None if is_vector else trainer.collector.envs.inner[0].env
         episodes, has_memory = config.eval.episodes, trainer.collector.state is not None
         evaluator = Evaluator(config, episodes, trainer.spaces, training_env, has_memory=has_memory)
         stack.enter_context(closing(evaluator))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch._trees import where_rows
 from rbtorch.agents import Agent
 
 
@@ -30,7 +31,7 @@ class Memory:
         self.state = _map(self._check, state)
         if starting is not None and (isinstance(starting, Tensor) or starting.any()):
             initial = self._agent.initial_state(self._count)
-            self.state = _map(lambda old, new: _where(starting, new, old), self.state, initial)
+            self.state = _map(lambda old, new: where_rows(starting, new, old), self.state, initial)
 
     def keep(self, rows: list[int]) -> None:
         """Drop the state of all other environments."""
@@ -65,10 +66,3 @@ def _map(function: Callable[..., Any], state: Any, *others: Any) -> Any:
 
 def _placed_as(model: Any, values: Any) -> Any:
     return torch.as_tensor(values, device=model.device) if isinstance(model, Tensor) else values
-
-
-def _where(mask: Any, new: Any, old: Any) -> Any:
-    mask = mask.reshape(-1, *[1] * (old.ndim - 1))
-    if isinstance(old, Tensor):
-        return torch.where(_placed_as(old, mask), _placed_as(old, new).detach(), old)
-    return np.where(mask.cpu() if isinstance(mask, Tensor) else mask, new, old)

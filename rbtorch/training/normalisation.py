@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import Space, spaces
-from gymnasium.wrappers.utils import RunningMeanStd
+from torch import Tensor
 
 from rbtorch._gym import layers
-from rbtorch._trees import map_leaves
-from rbtorch.agents.parts.placement import Constants, sent_to
+from rbtorch._trees import as_array, map_leaves
+from rbtorch.agents.parts.placement import sent_to
 from rbtorch.replay import Batch
 from rbtorch.training.environments.spaces import map_parts
 
@@ -42,7 +42,7 @@ def _is_scaled(space: Space) -> bool:
 
 def moments_as_json(moments: Any) -> dict[str, Any]:
     """Of a `RunningMeanStd`, or anything with its `mean` and `var`."""
-    mean, var = np.asarray(moments.mean), np.asarray(moments.var)
+    mean, var = as_array(moments.mean), as_array(moments.var)
     count = float(getattr(moments, "count", 0))
     return {"mean": mean.tolist(), "var": var.tolist(), "dtype": mean.dtype.name, "count": count}
 
@@ -54,11 +54,11 @@ def restore_moments(moments: Any, saved: dict[str, Any]) -> None:
         moments.count = saved["count"]
 
 
-def normalising_wrappers(env: gym.Env) -> list[Any]:
+def normalising_wrappers(env: Any) -> list[Any]:
     return [each for each in layers(env) if hasattr(getattr(each, "obs_rms", None), "var")]
 
 
-def wrapper_statistics(env: gym.Env) -> list[dict[str, Any]]:
+def wrapper_statistics(env: Any) -> list[dict[str, Any]]:
     return [_statistics_of(each, env) for each in normalising_wrappers(env)]
 
 
@@ -73,37 +73,62 @@ def _statistics_of(wrapper: Any, env: gym.Env) -> dict[str, Any]:
     return moments_as_json(wrapper.obs_rms) | ({"epsilon": wrapper.epsilon} if is_last else {})
 
 
-class Scaler(RunningMeanStd):
-    """The running mean and variance of one array."""
+class Scaler:
+    """The running mean and variance of one array. They stay on the device that it comes from."""
 
     def __init__(self, shape: Any, *, epsilon: float = _EPSILON, limit: float = _LIMIT) -> None:
-        super().__init__(shape=shape)
+        self.mean: Any = np.zeros(shape)
+        self.var: Any = np.ones(shape)
+        self.count: Any = 1e-4
         self._epsilon, self._limit = epsilon, limit
-        self._fixed: Constants | None = None
+        self._tensors: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
-    def add(self, rows: np.ndarray) -> None:
-        rows = rows.astype(np.float64)
-        if len(rows) == 1:  # NumPy's mean and variance would take longer than a step of CartPole.
-            self.update_from_moments(rows[0], 0.0, 1)
-        elif len(rows):
-            self.update(rows)
+    def add(self, rows: Any, mask: Any = None) -> None:
+        """Count `rows`, or those where `mask` is true."""
+        if isinstance(rows, Tensor) and not isinstance(self.mean, Tensor):
+            self.mean, self.var = (sent_to(rows.device, np.array(a)) for a in (self.mean, self.var))
+        rows = rows.to(self.mean.dtype) if isinstance(rows, Tensor) else rows.astype(np.float64)
+        if mask is not None:  # Without indexing, whose result an accelerator would have to count.
+            counted = mask.to(rows.dtype) if isinstance(mask, Tensor) else mask
+            count = counted.sum()
+            shares = counted / (count + (count == 0))
+            mean = (shares * rows).sum(0)
+            var = (shares * (rows - mean) ** 2).sum(0)
+        elif (count := len(rows)) == 1:  # A mean would take longer than a step of CartPole.
+            mean, var = rows[0], 0.0
+        else:
+            mean = rows.mean(0)
+            var = ((rows - mean) ** 2).mean(0)
+        total, shift = self.count + count, mean - self.mean
+        squares = self.var * self.count + var * count + shift**2 * self.count * count / total
+        self.mean, self.var, self.count = self.mean + shift * count / total, squares / total, total
+        self._tensors = {}
 
     def __call__(self, values: Any) -> Any:
         """An array or tensor, with any leading axes, as standard scores in float32."""
-        if isinstance(values, torch.Tensor):
-            centre, spread = (self._fixed or self._constants()).on(values.device)
-            scores = (values.to(centre.dtype) - centre) / spread
-            return scores.clamp(-self._limit, self._limit).float()
-        mean, std = self.mean, np.sqrt(self.var + self._epsilon)
-        return np.asarray(((values - mean) / std).clip(-self._limit, self._limit), np.float32)
+        if not isinstance(values, Tensor):
+            mean, std = as_array(self.mean), np.sqrt(as_array(self.var) + self._epsilon)
+            return np.asarray(((values - mean) / std).clip(-self._limit, self._limit), np.float32)
+        mean, std = self.tensors(values.device)
+        return ((values.to(mean.dtype) - mean) / std).clamp(-self._limit, self._limit).float()
+
+    def tensors(self, device: torch.device) -> tuple[Any, Any]:
+        """The mean and standard deviation. A strict export needs them made beforehand."""
+        if device not in self._tensors:
+            both = self.mean, (self.var + self._epsilon) ** 0.5
+            mean, std = (
+                each.to(device) if isinstance(each, Tensor) else sent_to(device, np.array(each))
+                for each in both
+            )
+            self._tensors[device] = mean, std
+        return self._tensors[device]
 
     def fix(self, device: torch.device) -> None:
-        """Turn the statistics into tensors for good. A strict export cannot trace NumPy."""
-        self._fixed = self._constants()
-        self._fixed.on(device)
+        self.tensors(torch.device("cpu")), self.tensors(torch.empty(0, device=device).device)
 
-    def _constants(self) -> Constants:
-        return Constants(self.mean, np.sqrt(self.var + self._epsilon))
+    def set_state(self, saved: dict[str, Any]) -> None:
+        restore_moments(self, saved)
+        self._tensors = {}
 
 
 class ObservationNormaliser:
@@ -132,7 +157,7 @@ class ObservationNormaliser:
         map_parts(self._add, self._space, rows)
 
     def _add(self, name: str, space: Space, rows: np.ndarray) -> None:
-        if name in self._scalers:
+        if name in self._scalers and len(rows):
             self._scalers[name].add(rows)
 
     def fix(self, device: torch.device) -> None:
@@ -144,7 +169,7 @@ class ObservationNormaliser:
 
     def set_state(self, state: dict[str, Any]) -> None:
         for name, each in self._scalers.items():
-            restore_moments(each, state[name])
+            each.set_state(state[name])
 
 
 class RewardNormaliser:
@@ -155,19 +180,22 @@ class RewardNormaliser:
         self._limit = _LIMIT * (n_step or 1)
         self.scaler = Scaler(())
         #: One for each environment.
-        self.returns = np.zeros(num_envs)
+        self.returns: Any = np.zeros(num_envs)
 
     def __call__(self, rewards: torch.Tensor) -> torch.Tensor:
-        std = float(np.sqrt(self.scaler.var + _EPSILON))
+        std = self.scaler.tensors(rewards.device)[1].to(torch.result_type(rewards, 1.0))
         return (rewards / std).clamp(-self._limit, self._limit)
 
     def add_step(self, step: dict[str, Any]) -> None:
         """Count the transitions that were just added to the buffer."""
-        stepped = slice(None) if step.get("env_mask") is None else step["env_mask"]
-        returns = self.returns * self._gamma + step["reward"]
-        self.scaler.add(returns[stepped])
-        ended = step["terminated"] | step["truncated"]
-        self.returns[stepped] = np.where(ended, 0.0, returns)[stepped]
+        reward, real = step["reward"], step.get("env_mask")
+        if isinstance(reward, Tensor) and not isinstance(self.returns, Tensor):
+            self.returns = sent_to(reward.device, self.returns)
+        returns = self.returns * self._gamma + reward
+        self.scaler.add(returns, real)
+        # An environment that spends its step on a reset has ended, so its return stays 0.
+        returns = returns if real is None else returns * real
+        self.returns = returns * ((step["terminated"] | step["truncated"]) == 0)
 
     def add_recording(self, rewards: np.ndarray, ended: np.ndarray) -> None:
         returns, total = [], 0.0
@@ -198,7 +226,9 @@ class Normaliser:
         """Observations `[envs, ...]` as tensors of their own, normalised and on its device."""
         return map_leaves(self._sent, obs if self.observations is None else self.observations(obs))
 
-    def _sent(self, values: np.ndarray) -> torch.Tensor:
+    def _sent(self, values: Any) -> Tensor:
+        if isinstance(values, Tensor):
+            return values.to(self._device, copy=True)
         return sent_to(self._device, np.array(values))
 
     def batch(self, batch: Batch) -> Batch:
@@ -229,10 +259,13 @@ class Normaliser:
         if self.observations is not None:
             self.observations.set_state(statistics["observations"])
         if self.rewards is not None and "returns" in statistics:
-            restore_moments(self.rewards.scaler, statistics["returns"])
+            self.rewards.scaler.set_state(statistics["returns"])
 
     def get_state(self) -> dict[str, Any]:
-        return {**self.statistics(), "so_far": self.rewards and self.rewards.returns.copy()}
+        return {
+            **self.statistics(),
+            "so_far": self.rewards and np.array(as_array(self.rewards.returns)),
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.set_statistics(state)

@@ -44,7 +44,7 @@ class Trainer:
         self.streams = GlobalStreams(seeds.torch, config.device)
         with self.streams:
             env = config.env.starting_with(initial.observation_statistics if initial else [])
-            self.collector = make_collector(env, seeds, self.streams.drawn_from)
+            self.collector = make_collector(config, env, seeds, self.streams.drawn_from)
             self.spaces, example = self.collector.envs.spaces, self.collector.envs.first
             self.agent = make_agent(config, self.spaces)
             self.normaliser = make_normaliser(config, self.spaces, self.agent)

@@ -19,7 +19,14 @@ from rbtorch.training.config.hydra_app import locate
 from rbtorch.training.config.keys import Config
 
 _OURS = ("rbtorch.agents.", "rbtorch.envs.", "rbtorch.samplers.")
-_PARTS = (torch.nn.Module, torch.optim.Optimizer, Sampler, gym.Wrapper, gym.Space)
+_PARTS = (
+    torch.nn.Module,
+    torch.optim.Optimizer,
+    Sampler,
+    gym.Wrapper,
+    gym.vector.VectorWrapper,
+    gym.Space,
+)
 
 
 def make_importable(

@@ -1,6 +1,7 @@
 """Building environments, agents and buffers from a config."""
 
 import copy
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import gymnasium as gym
 import hydra.utils
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from hydra.errors import InstantiationException
 
 from rbtorch import _gym
@@ -17,10 +19,11 @@ from rbtorch.envs import ContinuingTask, FiniteMDP
 from rbtorch.replay import Hindsight, TorchReplayBuffer
 from rbtorch.training.config.keys import Config, EnvConfig, as_literal
 from rbtorch.training.environments.checked import CastGuard
-from rbtorch.training.environments.masks import WithActionMask
-from rbtorch.training.environments.own import Borrowed
+from rbtorch.training.environments.masks import WithActionMask, masked_space
+from rbtorch.training.environments.own import Borrowed, OwnEnvironment
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.environments.task import Task, is_atari, keeps_its_world
+from rbtorch.training.environments.vector_makers import VectorTask, make_simulator, vector_form
 from rbtorch.training.normalisation import (
     Normaliser,
     ObservationNormaliser,
@@ -29,6 +32,7 @@ from rbtorch.training.normalisation import (
     normalising_wrappers,
     restore_moments,
 )
+from rbtorch.training.random_streams import GlobalStreams
 
 #: Wrappers of Gymnasium and SB3 that cast what they are given to the dtype of its space.
 _CASTING_WRAPPERS = (
@@ -93,6 +97,40 @@ def make_env(config: EnvConfig, *, render: bool = False) -> gym.Env:
     return WithActionMask(env, config.id) if config.action_mask else env
 
 
+def make_vector_env(config: EnvConfig, seed: int, threads: int) -> VectorEnv:
+    """The vector environment of `env.vector=native` or `envpool`, with the user's wrappers."""
+    for key in ("parallel", "continuing"):
+        if getattr(config, key):
+            raise ValueError(f"env.{key} needs single environments, as with env.vector=copies")
+    env, wrappers = make_simulator(config, seed, threads)
+    env = VectorTask(env) if wrappers else env
+    for node in wrappers:
+        wrapper = _partial(node)
+        kind = vector_form(wrapper.func, node["_target_"])
+        env = _gym.call_with_tuples(partial(kind, env), wrapper.keywords, kind)
+    for layer, saved in zip(normalising_wrappers(env), config.wrapper_statistics, strict=False):
+        restore_moments(layer.obs_rms, saved)
+    return env
+
+
+def spaces_of(config: EnvConfig, env: Any = None) -> Spaces:
+    """The spaces that the agent is built for. Without `env`, one is made to find them."""
+    if env is None:
+        one = config.model_copy(update={"num_envs": 1})
+        env = make_env(one) if config.vector == "copies" else make_vector_env(one, 0, 1)
+        with closing(env):
+            return spaces_of(config, env)
+    seen, actions = Spaces.of(env)
+    return Spaces(masked_space(seen, actions, config.id) if config.action_mask else seen, actions)
+
+
+def with_own_environment(config: Config, own: OwnEnvironment, name: str) -> Config:
+    """The config with an environment of the caller's in place of `env.id` and `env.kwargs`."""
+    with GlobalStreams(Seeds.split(config.seed).torch, config.device):
+        size = own.vector_size()
+    return config.model_copy(update={"env": config.env.made_by(name, own, size)})
+
+
 def _registered(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
     try:
         return _gym.make(env_id, **kwargs)
@@ -151,6 +189,11 @@ def _checked_device(name: str) -> str:
     return name
 
 
+def is_lone(config: EnvConfig) -> bool:
+    """Whether the run has one environment, whose transitions have no environment axis."""
+    return config.num_envs == 1 and config.vector == "copies"
+
+
 def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
     unusable = {
         "buffer.n_step": (config.buffer.n_step or 1) > 1,
@@ -163,7 +206,7 @@ def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
         config.buffer.capacity,
         sampler=instantiate(config.sampler),
         seed=Seeds.split(config.seed).buffer,
-        num_envs=config.env.num_envs if config.env.num_envs > 1 else None,
+        num_envs=None if is_lone(config.env) else config.env.num_envs,
         **buffer_options(config, agent),
     )
 

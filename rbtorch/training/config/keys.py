@@ -134,6 +134,7 @@ class EnvConfig(_Section):
     ] = False
     parallel: bool = False
     action_mask: bool = False
+    vector: Literal["copies", "native", "envpool"] = "copies"
     _factory: Callable[[], Any] | None = PrivateAttr(default=None)
     _wrapper_statistics: list[dict[str, Any]] = PrivateAttr(default=[])
 
@@ -160,8 +161,11 @@ class EnvConfig(_Section):
             )
         return self._factory
 
-    def made_by(self, name: str, factory: Callable[[], Any]) -> Self:
-        own = self.model_copy(update={"id": name, "kwargs": {}})
+    def made_by(self, name: str, factory: Callable[[], Any], vector_size: int | None) -> Self:
+        kind = (
+            {"vector": "native", "num_envs": vector_size} if vector_size else {"vector": "copies"}
+        )
+        own = self.model_copy(update={"id": name, "kwargs": {}, **kind})
         own._factory = factory
         return own
 
@@ -249,10 +253,6 @@ class Config(_Section):
                 f"buffer.capacity={self.buffer.capacity}"
             )
         return self
-
-    def with_environment(self, name: str, factory: Callable[[], Any]) -> Self:
-        """With an environment of the caller's in place of `env.id` and `env.kwargs`."""
-        return self.model_copy(update={"env": self.env.made_by(name, factory)})
 
 
 #: The keys at the top that hold other keys.

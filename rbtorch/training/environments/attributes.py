@@ -1,5 +1,6 @@
 """What an environment and its wrappers carry from one episode to the next, in attributes."""
 
+import copy
 import hashlib
 import io
 import logging
@@ -17,6 +18,7 @@ from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
 from rbtorch._gym import layers
+from rbtorch._state import can_be_saved
 from rbtorch.training.environments.plain_values import NotPlainError, freeze, thaw
 
 #: A seeded reset renews all that matters in the classes of these modules.
@@ -35,7 +37,15 @@ _FORGETFUL_WRAPPERS = (
     wrappers.RecordEpisodeStatistics,
     wrappers.TimeLimit,
 )
-_NO_STATE = (gym.Env, EnvSpec, type, ModuleType, MethodType, BuiltinFunctionType)
+_NO_STATE = (
+    gym.Env,
+    gym.vector.VectorEnv,
+    EnvSpec,
+    type,
+    ModuleType,
+    MethodType,
+    BuiltinFunctionType,
+)
 _OUTPUTS = (io.IOBase, logging.Logger)
 _BOOKKEEPING = {"_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs", "_np_random_seed"}
 _MAX_DEPTH = 5
@@ -47,7 +57,7 @@ class EnvMemory:
     Only those that have changed since `mark` count, so handles and settings are left alone.
     """
 
-    def __init__(self, env: gym.Env, *, mid_episode: bool = False) -> None:
+    def __init__(self, env: Any, *, mid_episode: bool = False) -> None:
         self._layers = {
             f"{index}.{type(layer).__name__}": layer
             for index, layer in enumerate(layers(env))
@@ -111,6 +121,59 @@ class EnvMemory:
         seen: set[int] = set()
         for path, layer in self._layers.items():
             yield from _walk(path, layer, seen, _MAX_DEPTH)
+
+
+class Snapshots:
+    """An environment's state in mid-episode: what its layers offer, and their plain attributes."""
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+        self._savers = [each for each in layers(env) if _offers_state(each)]
+        # Gymnasium's own vector tasks offer nothing, and keep all that they have in attributes.
+        simulator = layers(env)[0]
+        is_plain = type(simulator).__module__.startswith("gymnasium.envs.classic_control.")
+        self._is_whole = bool(self._savers) or (is_plain and hasattr(simulator, "num_envs"))
+
+    def take(self) -> dict[str, Any] | None:
+        """None if the environment offers no state that can be saved."""
+        try:
+            offered = [each.get_state() for each in self._savers]
+        except (TypeError, NotImplementedError):  # A method of that name with another meaning.
+            return None
+        if not (self._is_whole and can_be_saved(offered)):
+            return None
+        return {"offered": copy.deepcopy(offered), "attributes": self._memory().copy()}
+
+    def restore(self, state: dict[str, Any], device: torch.device | None = None) -> None:
+        for layer, own in zip(self._savers, state["offered"], strict=True):
+            layer.set_state(_on(device, own))
+        memory = self._memory()
+        memory.mark()  # Only what `set_state` left out is put back after it.
+        memory.restore(memory.changes_in(state["attributes"]))
+
+    def of_wrappers(self) -> dict[str, Any]:
+        return {path: each for path, each in self._memory().copy().items() if path[:2] != "0."}
+
+    def restore_wrappers(self, attributes: dict[str, Any]) -> None:
+        self._memory().restore(attributes)
+
+    def _memory(self) -> EnvMemory:
+        return EnvMemory(self._env, mid_episode=True)
+
+
+def _offers_state(layer: Any) -> bool:
+    return all(callable(getattr(type(layer), name, None)) for name in ("get_state", "set_state"))
+
+
+def _on(device: torch.device | None, state: Any) -> Any:
+    """A checkpoint gives its tensors back on the CPU."""
+    if isinstance(state, dict):
+        return {key: _on(device, each) for key, each in state.items()}
+    if isinstance(state, list | tuple):
+        return type(state)(_on(device, each) for each in state)
+    # A generator's state is bytes, which stay on the CPU.
+    is_moved = device and isinstance(state, torch.Tensor) and state.dtype != torch.uint8
+    return state.to(device) if is_moved else state
 
 
 def _forgets(layer: Any) -> bool:

@@ -32,8 +32,8 @@ class CheckedEnv(gym.Wrapper):
         self.task = next((each for each in layers(env) if isinstance(each, Task)), None)
         self._name = name
         self._source = f"{name} returned a reward or flag"
-        self._copy_obs = _copier(env.observation_space, f"{name} returned an observation")
-        self._copy_action = _copier(env.action_space, "the agent chose an action")
+        self._copy_obs = copier(env.observation_space, f"{name} returned an observation")
+        self._copy_action = copier(env.action_space, "the agent chose an action")
         self._length = 0
         self._in_game = self._lost_life = self._game_is_new = False
 
@@ -118,13 +118,13 @@ class CastGuard(gym.ObservationWrapper):
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
 
 
-def _copier(space: gym.Space, source: str) -> Callable[[Any], Any]:
+def copier(space: gym.Space, source: str) -> Callable[[Any], Any]:
     """A function that copies a value of `space`, made once because it runs at every step."""
     if isinstance(space, spaces.Dict):
-        by_key = {key: _copier(part, source) for key, part in space.items()}
+        by_key = {key: copier(part, source) for key, part in space.items()}
         return lambda value: {key: copy(value[key]) for key, copy in by_key.items()}
     if isinstance(space, spaces.Tuple):
-        parts = [_copier(part, source) for part in space]
+        parts = [copier(part, source) for part in space]
         return lambda value: tuple(copy(each) for copy, each in zip(parts, value, strict=True))
     if not isinstance(space, _NUMERIC):
         raise ValueError(

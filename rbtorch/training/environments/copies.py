@@ -43,6 +43,8 @@ def step_or_reset(inner: ResumableEnv, outer: gym.Env, action: Any) -> tuple[Any
 class Copies:
     """The environments of a run, as the collector needs them."""
 
+    tensor_device, stays_on_device = None, False
+
     def __init__(
         self, config: EnvConfig, seeds: Seeds, run_has_drawn: Callable[[], bool], made: int = 0
     ) -> None:
@@ -67,10 +69,10 @@ class Copies:
         return stack_rows([each.obs for each in self.inner])
 
     def step(self, actions: Any) -> tuple[Any, ...]:
-        """The observations, rewards, and the flags for termination and truncation."""
+        """The observations, those that the transitions lead to, the rewards, and the two flags."""
         results = map(step_or_reset, self.inner, self.outer, iterate(self._actions, actions))
         obs, *numbers = zip(*results, strict=True)
-        return stack_rows(obs), *map(np.array, numbers)
+        return (stacked := stack_rows(obs)), stacked, *map(np.array, numbers)
 
     def take_episodes(self) -> list[tuple[float, int]]:
         """The return and length of each game that ended since the last call."""

@@ -57,9 +57,9 @@ class Processes(Copies):
 
     def step(self, actions: Any) -> tuple[Any, ...]:
         with self._closing_on_failure():
-            *results, info = self._vector.step(actions)
+            obs, *numbers, info = self._vector.step(actions)
             self._raise_any(info.get("failure", ()))
-        return tuple(results)
+        return obs, obs, *numbers
 
     def close(self) -> None:
         if self._vector is not None:

@@ -1,6 +1,5 @@
 """A wrapper that can put an environment back in mid-episode."""
 
-import copy
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +9,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 
-from rbtorch._gym import layers
-from rbtorch._state import can_be_saved
 from rbtorch._trees import stack_rows
 from rbtorch.training.config.build import bare_finite_mdp
-from rbtorch.training.environments.attributes import EnvMemory
+from rbtorch.training.environments.attributes import EnvMemory, Snapshots
 from rbtorch.training.environments.checked import CheckedEnv
 from rbtorch.training.random_streams import GlobalStreams
 
@@ -45,8 +42,7 @@ class ResumableEnv(CheckedEnv):
         self._seeds = np.random.default_rng(seed)
         self._mdp = bare_finite_mdp(env)
         self._memory = EnvMemory(env)
-        self._savers = [each for each in layers(env) if _offers_state(each)]
-        self._attributes = EnvMemory(env, mid_episode=True)
+        self._snapshots = Snapshots(env)
         self._run_has_drawn = run_has_drawn
         self._draws = False
         self._streams: GlobalStreams | None = None
@@ -72,8 +68,6 @@ class ResumableEnv(CheckedEnv):
             result = super().reset(seed=seed, options=options)
         if is_first:
             self._memory.mark()
-            if self._savers:
-                self._attributes.mark()
         if self._game_is_new:
             self._actions = []
             self._start = {
@@ -107,8 +101,14 @@ class ResumableEnv(CheckedEnv):
     def get_state(self) -> dict[str, Any]:
         if self._mdp is not None:
             return {"mdp": self._mdp.get_state()}
-        if (offered := self._offered_state()) is not None:
-            return offered
+        if (snapshot := self._snapshots.take()) is not None:
+            return {
+                "snapshot": snapshot,
+                "own": {name: getattr(self, name) for name in _PROGRESS},
+                "seeds": self._seeds.bit_generator.state,
+                "draws": self._draws,
+                "streams": self._streams and self._streams.get_state(),
+            }
         memory = self._start["memory"]
         return {
             **self._start,
@@ -128,8 +128,8 @@ class ResumableEnv(CheckedEnv):
             return True
         self._seeds.bit_generator.state = state["seeds"]
         self._draws = state.get("draws", False)
-        if "offered" in state:
-            self._restore_offered(state)
+        if "snapshot" in state:
+            self._restore_snapshot(state)
             return True
         memory = state.get("memory", {})
         if memory is not None:  # Or else the saved game is the first, which has just begun.
@@ -145,29 +145,8 @@ class ResumableEnv(CheckedEnv):
         same_streams = self._draws == state.get("draws_by_now", False)
         return same_streams and self._fingerprint() == state["fingerprint"]
 
-    def _offered_state(self) -> dict[str, Any] | None:
-        """What the layers' own `get_state` gives, with the plain attributes of all the layers."""
-        try:
-            offered = copy.deepcopy([each.get_state() for each in self._savers])
-        except (TypeError, NotImplementedError):  # A method of that name with another meaning.
-            return None
-        if not offered or not can_be_saved(offered):
-            return None
-        return {
-            "offered": offered,
-            "memory": self._attributes.changes_in(self._attributes.copy()),
-            "own": {name: getattr(self, name) for name in _PROGRESS},
-            "seeds": self._seeds.bit_generator.state,
-            "draws": self._draws,
-            "streams": self._streams and self._streams.get_state(),
-        }
-
-    def _restore_offered(self, state: dict[str, Any]) -> None:
-        for layer, own in zip(self._savers, state["offered"], strict=True):
-            layer.set_state(own)
-        self._attributes.mark()  # Only what `set_state` left out is put back after it.
-        self._attributes.restore(self._attributes.changes_in(state["memory"]))
-        self._attributes = EnvMemory(self.env, mid_episode=True)
+    def _restore_snapshot(self, state: dict[str, Any]) -> None:
+        self._snapshots.restore(state["snapshot"])
         vars(self).update(state["own"])
         self._streams = None
         if state["streams"]:
@@ -192,7 +171,3 @@ class ResumableEnv(CheckedEnv):
     def _fingerprint(self) -> list[Any]:
         flat = np.asarray(spaces.flatten(self.observation_space, self.obs))
         return [self._length, self.episode_return, hashlib.sha256(flat.tobytes()).hexdigest()]
-
-
-def _offers_state(layer: Any) -> bool:
-    return all(callable(getattr(type(layer), name, None)) for name in ("get_state", "set_state"))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space, spaces
+from gymnasium.vector import VectorEnv
 
 from rbtorch._state import load_state, save_state
 
@@ -20,6 +21,8 @@ class Spaces(NamedTuple):
 
     @classmethod
     def of(cls, env: Any) -> "Spaces":
+        if isinstance(env, VectorEnv):
+            return cls(env.single_observation_space, env.single_action_space)
         return cls(env.observation_space, env.action_space)
 
     @classmethod

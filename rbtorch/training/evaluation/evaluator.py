@@ -16,9 +16,11 @@ from rbtorch.envs import FiniteMDP
 from rbtorch.training.config.build import Seeds, bare_finite_mdp, make_env
 from rbtorch.training.config.keys import Config
 from rbtorch.training.environments.checked import CheckedEnv
-from rbtorch.training.environments.own import OneOfAKind
+from rbtorch.training.environments.native import Native
+from rbtorch.training.environments.own import UncopyableError
 from rbtorch.training.environments.spaces import Spaces
 from rbtorch.training.evaluation.playing import Game, has_independent_games, play
+from rbtorch.training.evaluation.vector_playing import play_in_vector
 from rbtorch.training.evaluation.video import Video
 from rbtorch.training.normalisation import Normaliser, normalising_wrappers, restore_moments
 from rbtorch.training.policies.weights import Weights
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 
 #: How many games share a forward pass.
 _SIDE_BY_SIDE = 20
+_MOST_IN_VECTOR = 256
 #: In evaluation, these always take the same action for the same observation.
 _REACTIVE = (DeepAgent.select_actions, LinearActorCritic.select_actions)
 
@@ -62,6 +65,7 @@ class Evaluator:
         self._closing = ExitStack()
         #: For one game at a time.
         self.env: CheckedEnv | None = None
+        self._vector: Native | None = None
         self._copies: list[CheckedEnv] = []
         self._mdp = None if training_env is None else bare_finite_mdp(training_env)
         if config.eval.wrappers is not None:
@@ -79,15 +83,18 @@ class Evaluator:
 
     def _open(self, spaces: Spaces) -> None:
         try:
-            self.env = self._closing.enter_context(self._make_env())
-        except OneOfAKind as error:
+            if self._env_config.vector == "copies":
+                self.env = self._closing.enter_context(self._make_env())
+                self._mdp, found = bare_finite_mdp(self.env.env), Spaces.of(self.env)
+            else:
+                found = self._fresh_vector().spaces
+        except UncopyableError as error:
             log.warning(f"The run will not be evaluated, as {error}.")
             return
-        if reason := spaces.misfit(Spaces.of(self.env)):
+        if reason := spaces.misfit(found):
             self.close()
             changed = " under eval.wrappers" * (self._config.eval.wrappers is not None)
             raise ValueError(f"the policy cannot act in {self._env_config.id}{changed}: {reason}")
-        self._mdp = bare_finite_mdp(self.env.env)
 
     def score(
         self, agent: Agent, normaliser: Normaliser, weights: Weights, watch: Watcher
@@ -100,9 +107,15 @@ class Evaluator:
                     mdp.transitions, mdp.rewards, table, start=mdp.initial_state
                 )
                 return {"average_reward": reward, "optimal_average_reward": self._optimum}
-            if self.env is None:
+            games: list[Any]
+            if self._vector is not None:
+                envs, limit = self._fresh_vector(), self._config.eval.max_steps
+                self._fix_statistics(envs.first, weights)
+                games = play_in_vector(envs, agent, normaliser, self._episodes, limit, watch)
+            elif self.env is not None:
+                games = self._play(self.env, agent, normaliser, weights, watch)
+            else:
                 return {}
-            games = self._play(self.env, agent, normaliser, weights, watch)
         if any(game.was_cut for game in games):
             limit = self._config.eval.max_steps
             self._warn_once(f"An evaluation episode was cut at eval.max_steps={limit}.")
@@ -119,11 +132,13 @@ class Evaluator:
 
     def record(self, agent: Agent, normaliser: Normaliser, weights: Weights, video: Video) -> None:
         """Film the first of the episodes that `score` plays."""
-        assert self.env is not None
+        if self.env is None and self._env_config.is_own:
+            raise ValueError("a video needs a single environment: give one as env=")
+        self.env = self.env or self._closing.enter_context(self._make_env())
         with self._evaluating(agent), video.headless(self.env), ExitStack() as own:
             try:
                 env = own.enter_context(self._make_env(render=True))
-            except OneOfAKind:
+            except UncopyableError:
                 env = self.env
             self._prepare(env, weights)
             game = Game(env, self._seed, self._config.eval.max_steps, skip_loops=False)
@@ -171,6 +186,9 @@ class Evaluator:
 
     def _prepare(self, env: CheckedEnv, weights: Weights) -> None:
         env.seed_spaces(self._seed)
+        self._fix_statistics(env, weights)
+
+    def _fix_statistics(self, env: Any, weights: Weights) -> None:
         wrappers, statistics = normalising_wrappers(env), weights.observation_statistics
         can_freeze = all(hasattr(each, "update_running_mean") for each in wrappers)
         if len(statistics) != len(wrappers) or not can_freeze:
@@ -188,13 +206,30 @@ class Evaluator:
         with GlobalStreams(Seeds.split(self._config.seed).torch, self._config.device):
             return CheckedEnv(make_env(self._env_config, render=render), self._env_config.id)
 
+    def _fresh_vector(self) -> Native:
+        """One that will play the same games as ever. EnvPool can be seeded only as it is made."""
+        config, env = self._config, self._env_config
+        if self._vector is None or not env.is_own:
+            self._close_vector()
+            env = env.model_copy(update={"num_envs": min(self._episodes, _MOST_IN_VECTOR)})
+            with GlobalStreams(Seeds.split(config.seed).torch, config.device):
+                self._vector = Native(env, self._seed, config.device, config.threads)
+        self._vector.is_quiet, self._vector.steps = True, 0
+        return self._vector
+
+    def _close_vector(self) -> None:
+        if self._vector is not None:
+            self._vector.close()
+        self._vector = None
+
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             log.warning(message)
 
     def close(self) -> None:
-        self._closing.close()
+        with self._closing:
+            self._close_vector()
 
 
 def _policy_table(agent: Any, normaliser: Normaliser, mdp: FiniteMDP) -> np.ndarray:

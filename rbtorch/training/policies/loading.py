@@ -11,7 +11,13 @@ import gymnasium as gym
 from rbtorch._checks import flag, whole_number
 from rbtorch.agents import Agent
 from rbtorch.training.config.allowed_targets import make_importable
-from rbtorch.training.config.build import Seeds, make_agent, make_env, make_normaliser
+from rbtorch.training.config.build import (
+    Seeds,
+    make_agent,
+    make_normaliser,
+    spaces_of,
+    with_own_environment,
+)
 from rbtorch.training.config.keys import Config
 from rbtorch.training.environments.own import OwnEnvironment
 from rbtorch.training.environments.spaces import Spaces
@@ -22,7 +28,6 @@ from rbtorch.training.normalisation import (
     Normaliser,
     ObservationNormaliser,
     Scaler,
-    restore_moments,
 )
 from rbtorch.training.policies.acting import Entrance
 from rbtorch.training.policies.weights import Weights
@@ -80,7 +85,7 @@ def evaluate(
     seed: int | None = None,
     best: bool = False,
     video: str | Path | None = None,
-    env: gym.Env | Callable[[], gym.Env] | None = None,
+    env: gym.Env | gym.vector.VectorEnv | Callable[[], Any] | None = None,
     device: str = "cpu",
     config_dir: str | Path | None = None,
 ) -> dict[str, Any]:
@@ -107,7 +112,7 @@ def evaluate(
     weights, spaces, agent, normaliser = _load(folder, config, best)
     if env is not None:
         own = OwnEnvironment(env, lend=False)
-        config = config.with_environment(own.id, own)
+        config = with_own_environment(config, own, own.id)
     episodes = episodes or config.eval.episodes or 20
     with GlobalStreams(0):  # Importing Rich draws from `random`.
         from rbtorch.training.sinks.console import ProgressDisplay
@@ -131,11 +136,7 @@ def _load(
 ) -> tuple[Weights, Spaces, Agent, Normaliser]:
     path = folder.weights_file(best=flag("best", best))
     with GlobalStreams(Seeds.split(config.seed).torch, config.device):
-        if config.env.is_own:
-            spaces = Spaces.load(folder.spaces)
-        else:
-            with closing(make_env(config.env)) as env:
-                spaces = Spaces.of(env)
+        spaces = Spaces.load(folder.spaces) if config.env.is_own else spaces_of(config.env)
         agent = make_agent(config, spaces)
     normaliser = make_normaliser(config, spaces, agent)
     weights = Weights.read(path)
@@ -154,5 +155,5 @@ def _in_place_of_wrapper(weights: Weights, agent: Agent) -> Scaler:
             "changes the observations, and the only one that normalises them"
         )
     scaler = Scaler(agent.observation_space.shape, epsilon=saved["epsilon"], limit=float("inf"))
-    restore_moments(scaler, saved)
+    scaler.set_state(saved)
     return scaler
