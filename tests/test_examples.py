@@ -56,3 +56,19 @@ def test_own_sampler_and_agent_get_sweeps_checkpoints_and_diagnostics(tmp_path):
     stats = summary["replay"]["action"]
     assert stats["effective_batch_size"] == pytest.approx(8 / (1 + 7 * 0.0444), rel=0.15)
     assert stats["predicted_effective_batch_size"] == pytest.approx(8 / (1 + 7 * 0.0444), rel=0.15)
+
+
+def test_the_simba_example_trains_with_adamw_and_resets(lab):
+    from rbtorch.training import load_config, load_policy, train
+
+    assert len((EXAMPLES / "simba" / "simba.py").read_text().splitlines()) < 60
+    overrides = (
+        f"agent=simba env=gym env.id=Pendulum-v1 {lab.quiet} eval.max_steps=2 "
+        "monitor.enabled=false +agent.network.width=4 batch_size=4 warmup=10 steps=20 "
+        "agent.reset_every=5"
+    )
+    train(load_config(overrides, config_dir=EXAMPLES / "simba"), folder="run")
+    policy = load_policy("run")
+    assert type(policy.critic_optimiser) is torch.optim.AdamW
+    norms = [each for each in policy.modules() if isinstance(each, torch.nn.LayerNorm)]
+    assert norms and all(each.weight.eq(1).all() for each in norms)  # The last update reset them.
