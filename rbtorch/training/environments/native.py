@@ -44,6 +44,7 @@ class Native:
         self.mode = _as_mode(declared or AutoresetMode.NEXT_STEP, self._name)
         self._is_guessed, self.is_quiet = declared is None, False
         self._lacks_final: Any = False
+        self._obs: Any = None
         #: The steps so far, which also vary the seed of a later reset.
         self.steps = 0
 
@@ -201,7 +202,7 @@ class Native:
         return torch.as_tensor(values).to(self.tensor_device, copy=True)
 
 
-def as_space_dtype(values: Tensor, space: Any) -> Tensor:
+def as_space_dtype(values: Any, space: Any) -> Tensor:
     dtype = torch.from_numpy(np.empty(0, space.dtype)).dtype
     return values.to(widest_float(values.device) if dtype == torch.float64 else dtype)
 

@@ -15,6 +15,10 @@ _STEPS_UNREAD = 256
 class Scores:
     """Sums in arrays, or on a `device` in tensors, where a step reads nothing."""
 
+    returns: Any
+    _lengths: Any
+    _is_real: Any
+
     def __init__(self, count: int, device: torch.device | None) -> None:
         self._device = device
         self._finished: list[tuple[int, float, int]] = []
