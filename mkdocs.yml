@@ -1,5 +1,5 @@
 site_name: rbtorch
-site_description: A fast PyTorch replay buffer that tells you what a batch is really worth
+site_description: A fast PyTorch replay buffer that finds bugs in its data and measures the effective batch size
 strict: true
 use_directory_urls: false  # so that site/index.html works without a server
 exclude_docs: "*.py"
@@ -9,7 +9,7 @@ validation: {anchors: warn, omitted_files: warn}
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, navigation.tabs]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -25,8 +25,9 @@ plugins:
         python:
           options:
             filters: ["!^_"]
-            docstring_options: {warnings: false}  # Some entries describe several arguments.
+            docstring_section_style: list
             merge_init_into_class: true
+            members_order: source
             separate_signature: true
             show_root_heading: true
             show_root_full_path: false
@@ -35,37 +36,55 @@ plugins:
             show_labels: false
 
 nav:
-  - Home: index.md
-  - Start:
+  - Get started:
+      - Overview: index.md
       - tutorial.md
       - from-sb3.md
-      - learning-curves.md
-  - The buffer:
-      - buffer.md
-      - writers.md
-      - checks.md
-      - diagnostics.md
-      - studies.md
-      - integrations.md
-  - Training:
-      - agents.md
-      - configuration.md
-      - environments.md
-      - policies.md
-      - offline-and-goals.md
-      - resuming.md
-      - comparing.md
-      - sweeps.md
-      - reports.md
-      - extending.md
-  - The paper:
-      - theory.md
-      - paper.md
-      - linear-agent.md
+      - glossary.md
+  - Guides:
+      - In your own code:
+          - checks.md
+          - buffer.md
+          - diagnostics.md
+          - integrations.md
+          - writers.md
+      - Training:
+          - agents.md
+          - extending.md
+          - environments.md
+          - offline-and-goals.md
+          - policies.md
+          - resuming.md
+      - Experiments:
+          - comparing.md
+          - sweeps.md
+          - reports.md
   - Reference:
+      - configuration.md
       - metrics.md
-      - api.md
-      - examples.md
       - formats.md
-      - benchmarks.md
-      - architecture.md
+      - examples.md
+      - changelog.md
+      - Python API:
+          - api-replay.md
+          - api-samplers.md
+          - api-diagnostics.md
+          - api-agents.md
+          - api-training.md
+          - api-report.md
+          - api-envs.md
+          - api-theory.md
+          - api-sb3.md
+          - api-torchrl.md
+  - Background:
+      - Measurements:
+          - studies.md
+          - learning-curves.md
+          - benchmarks.md
+      - The paper:
+          - theory.md
+          - paper.md
+          - linear-agent.md
+      - Development:
+          - contributing.md
+          - architecture.md

@@ -7,13 +7,19 @@ import griffe
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-#: Each public module, with the page of the manual that explains it.
 #: The public members that a class gets from internal base classes.
 INHERITED = {
     "TorchReplayBuffer": "add, extend, update, truncate_episodes, sample, sample_sequences, "
     "sample_episodes, get, update_priorities, reseed, written, nbytes, writer, "
     "limit_replay_ratio, close_writers"
 }
+#: The files at the repository's root that are pages of the site.
+ROOT_PAGES = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+}
+#: Each public module, with the page of the manual that explains it.
 MODULES = {
     "rbtorch.replay": "buffer.md",
     "rbtorch.samplers": "buffer.md#samplers",
@@ -29,31 +35,36 @@ MODULES = {
 
 
 def on_files(files, config):
-    home = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    for name, content in {"index.md": home, "api.md": _api(), "examples.md": _examples()}.items():
+    pages = {
+        page: (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        for name, page in ROOT_PAGES.items()
+    }
+    for name, content in {**pages, **_api(), "examples.md": _examples()}.items():
         files.append(File.generated(config, name, content=content))
     return files
 
 
 def on_page_markdown(markdown, **_):
     """Links that leave docs/ in the repository stay inside the site."""
-    markdown = markdown.replace("](../README.md", "](index.md")
+    for name, page in ROOT_PAGES.items():
+        markdown = markdown.replace(f"](../{name}", f"]({page}").replace(f"]({name}", f"]({page}")
     return re.sub(
         r"\]\(\.\./examples/([^)]+)\)", lambda link: f"](examples.md#{_anchor(link[1])})", markdown
     )
 
 
 def _api():
-    parts = ["# API reference", "A member that the manual does not mention is internal."]
+    pages = {}
     # Read from the source, so that the site builds without the optional libraries.
     package = griffe.load("rbtorch", search_paths=[ROOT], allow_inspection=False)
     for module, page in MODULES.items():
         names = package[module.removeprefix("rbtorch.")].exports
-        parts += [f"## {module}", f"[In the manual]({page})"]
+        parts = [f"# {module}", f"[The manual]({page}) explains this module with examples."]
         for name in names:
-            options = f"heading_level: 3, inherited_members: [{INHERITED.get(str(name), '')}]"
+            options = f"heading_level: 2, inherited_members: [{INHERITED.get(str(name), '')}]"
             parts.append(f"::: {module}.{name}\n    options: {{{options}}}")
-    return "\n\n".join(parts)
+        pages[f"api-{module.rpartition('.')[2]}.md"] = "\n\n".join(parts)
+    return pages
 
 
 def _examples():

@@ -8,7 +8,7 @@ import pytest
 from mkdocs.commands.build import build
 from mkdocs.config import load_config
 
-from rbtorch import cli
+from rbtorch import __version__, cli
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
@@ -61,18 +61,29 @@ def test_the_site_builds_with_every_page_and_the_public_names(tmp_path):
     config = load_config(str(ROOT / "mkdocs.yml"), site_dir=str(tmp_path))
     config.plugins.on_startup(command="build", dirty=False)
     build(config)  # Strict: a broken link, or a page that the menu lacks, is an error.
-    api = (tmp_path / "api.html").read_text("utf-8")
+    api = "".join(page.read_text("utf-8") for page in tmp_path.glob("api-*.html"))
     for name in ("replay.TorchReplayBuffer.sample", "training.train", "samplers.Adaptive.adapt"):
         assert f'id="rbtorch.{name}"' in api
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"],
+    ids=lambda page: page.name,
+)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text("utf-8")):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
+
+
+def test_the_changelog_and_the_citation_give_the_current_version():
+    assert (
+        re.findall(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[0] == __version__
+    )
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_readme_lists_every_page():

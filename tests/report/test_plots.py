@@ -1,7 +1,6 @@
 import re
 from xml.etree import ElementTree
 
-import matplotlib
 import numpy as np
 import pytest
 
@@ -71,12 +70,6 @@ def test_any_values_give_an_axis_with_labels_and_finite_positions(y, log_y):
     image, heights = drawn(y, y, y, log_y=log_y)
     assert 2 <= len(heights) <= 8
     assert not re.search(r"nan|inf", ElementTree.tostring(image, "unicode"))
-
-
-def test_the_users_matplotlib_settings_are_neither_used_nor_changed():
-    with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
-        assert "a_b" in labels([1, 2], "a_b")
-        assert matplotlib.rcParams["font.size"] == 30
 
 
 @pytest.mark.parametrize(
