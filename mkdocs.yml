@@ -51,7 +51,9 @@ nav:
       - Training:
           - agents.md
           - extending.md
+          - recurrent.md
           - environments.md
+          - many-environments.md
           - offline-and-goals.md
           - policies.md
           - resuming.md

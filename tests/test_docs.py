@@ -1,5 +1,6 @@
 """The manual's Python and the tutorial's commands run, and the links lead somewhere."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -9,6 +10,7 @@ from mkdocs.commands.build import build
 from mkdocs.config import load_config
 
 from rbtorch import __version__, cli
+from rbtorch.training import loop
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
@@ -34,6 +36,13 @@ def test_python_snippets_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page), start=1):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+
+
+def test_the_architecture_page_shows_the_training_loop_as_it_is():
+    [shown] = re.findall(
+        r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S
+    )
+    assert "".join(shown.split()) in "".join(inspect.getsource(loop.train).split())
 
 
 def test_the_tutorial_works_from_top_to_bottom(tmp_path, monkeypatch, capsys, lab):
