@@ -13,6 +13,8 @@ INHERITED = {
     "sample_episodes, get, update_priorities, reseed, written, nbytes, writer, "
     "limit_replay_ratio, close_writers"
 }
+#: What a reader of a module's page looks for first.
+FIRST = {"TorchReplayBuffer", "ReplayMonitor", "check_buffer", "Sampler", "Agent", "train"}
 #: The files at the repository's root that are pages of the site.
 ROOT_PAGES = {
     "README.md": "index.md",
@@ -60,7 +62,7 @@ def _api():
     for module, page in MODULES.items():
         names = package[module.removeprefix("rbtorch.")].exports
         parts = [f"# {module}", f"[The manual]({page}) explains this module with examples."]
-        for name in names:
+        for name in sorted(names, key=lambda name: str(name) not in FIRST):
             options = f"heading_level: 2, inherited_members: [{INHERITED.get(str(name), '')}]"
             parts.append(f"::: {module}.{name}\n    options: {{{options}}}")
         pages[f"api-{module.rpartition('.')[2]}.md"] = "\n\n".join(parts)

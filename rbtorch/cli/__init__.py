@@ -91,7 +91,7 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     keep_lines = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         prog="rbtorch",
-        description="Train through a replay buffer, and see what its batches are worth.",
+        description="Train agents from a replay buffer, compare settings, and check stored data.",
         epilog=_EXAMPLES,
         formatter_class=keep_lines,
     )

@@ -78,7 +78,7 @@ def _print_advice(advice: "Advice") -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if advice.correlation_time_interval and advice.capacity_interval:
         low, high = advice.correlation_time_interval
-        period, rows = advice.dominant_period, f"{advice.steps:,} rows"
+        period, rows = advice.dominant_period, f"{advice.steps:,} transitions"
         if oscillates(advice.correlation_time, period):
             console.print(f"Period of {advice.signal}: {period:,.1f} steps, from {rows}")
         else:
@@ -110,7 +110,7 @@ def _table(advice: "Advice") -> "Table":
     from rich.table import Table
 
     table = Table(
-        title=f"Effective batch size of {advice.batch_size} rows (and their mean age)",
+        title=f"Effective batch size of {advice.batch_size} transitions (and their mean age)",
         caption="* advised. Recency has a half-life of a quarter of the capacity.",
         box=SIMPLE_HEAD,
         show_edge=False,

@@ -10,7 +10,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, help="default: the run's eval.episodes")
     parser.add_argument("--seed", type=int, help="default: the run's, for the same episodes")
     parser.add_argument("--best", action="store_true", help="the best weights, not the last")
-    parser.add_argument("--video", metavar="FILE", help="film the first episode, as .gif or .mp4")
+    parser.add_argument(
+        "--video", metavar="FILE", help="record a video of the first episode, as .gif or .mp4"
+    )
     parser.add_argument("--device", default="cpu", help="default: cpu")
     parser.add_argument("--config-dir", metavar="DIR", help="where your modules are, if they moved")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")

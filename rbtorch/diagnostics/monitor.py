@@ -58,14 +58,14 @@ class ReplayMonitor:
     """Listens to a buffer, warns of bugs that show in it, and measures its effective batch size.
 
     It runs the checks of `check_buffer` early and then rarely, and warns once for each code.
-    It never changes the buffer or a random stream, and its memory does not grow with the run.
+    It never changes the buffer or an RNG, and its memory does not grow with the run.
 
     Args:
-        buffer: The buffer to follow. Rows that it already holds count as input.
+        buffer: The buffer to follow. Transitions that it already holds count as input.
         probes: The signals to follow, as `{name: function}`; by default the fields obs, action
-            and reward. A function takes a dict of CPU tensors, each led by a row axis, and
-            returns a tensor led by that axis. It is called on blocks of rows, some time after
-            they were added, so it must be a fixed function of a row.
+            and reward. A function takes a dict of CPU tensors `[n, ...]` and returns a tensor
+            `[n, ...]`. It is called on blocks of transitions some time after they were added, so
+            it must not depend on a network that is learning.
         ignore: The codes of checks to leave out.
         checks: More checks, as `check_buffer` takes them.
     """
@@ -116,14 +116,14 @@ class ReplayMonitor:
 
     @_locked
     def summary(self) -> dict[str, ProbeStats]:
-        """Each probe's worth, and its check against the theory."""
+        """The effective batch size and other statistics of each probe, by name."""
         _, stats = self._analyse()
-        empty = ProbeStats(status="too_short", reason="No rows have been added.")
+        empty = ProbeStats(status="too_short", reason="No transitions have been added.")
         return stats or dict.fromkeys(self._expected_names, empty)
 
     @_locked
     def metrics(self) -> dict[str, float]:
-        """Finite floats to log, under keys "replay/...". A figure not to be trusted is left out."""
+        """Finite floats to log, under keys "replay/...". Unreliable values are left out."""
         metrics: dict[str, float] = {}
         for name, stats in self.summary().items():
             values = stats.to_dict() | {"ok": stats.status == "ok"}
@@ -187,7 +187,7 @@ class ReplayMonitor:
         """Measure learning signals at the current parameters, for `metrics` and `to_dict`.
 
         Args:
-            td_error: Takes a batch and gives each row's TD error.
+            td_error: Takes a batch and returns its `[batch]` TD errors.
             gradient: Takes a batch and gives the gradient of its mean loss as one vector.
             gradient_batches: About how often to call `gradient`. More is slower, and more precise.
             sequences: Whether `gradient` needs sequences, as a recurrent network does. It then
@@ -248,7 +248,7 @@ class ReplayMonitor:
 
     @_locked
     def to_dict(self) -> dict[str, Any]:
-        """Every figure and curve, and advice on capacity, for JSON. Untrusted ones are None."""
+        """Every value and curve, and advice on capacity, for JSON. Unreliable values are None."""
         buffer, recording = self._buffer, self._recording
         checks, stats = self._analyse()
         evidence = {name: Evidence.of(check.stream) for name, check in checks.items()}

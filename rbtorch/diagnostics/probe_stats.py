@@ -1,4 +1,4 @@
-"""The figures that a monitor gives for one probe."""
+"""The results that a monitor gives for one probe."""
 
 import math
 from dataclasses import dataclass
@@ -73,7 +73,7 @@ class ProbeStats:
     correlation_is_trusted: bool = False
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures for JSON, with None in place of each that cannot be trusted."""
+        """The values for JSON, with None in place of each that cannot be trusted."""
         measured, predicted = self.measurement_is_trusted, self.prediction_is_trusted
         return {
             "status": self.status,

@@ -178,19 +178,19 @@ class TheoryCheck:
                 "The sampler's choice depends on the data, so no formula applies."
             )
         elif self._stored and not self._stored.is_finite:
-            faults["non_finite"] = "Older rows, which are still stored, are NaN or infinite."
+            faults["non_finite"] = "Older transitions, which are still stored, are NaN or infinite."
         elif self._stored and not trust_predicted:
             faults.setdefault(
                 "drifting",
-                f"Only the last {self.inputs.count:,} of the stored rows are steady, and the "
+                f"Only the last {self.inputs.count:,} stored transitions are steady, and the "
                 "older ones differ too much for a prediction.",
             )
         needed = (
-            f"Measuring takes batches drawn over {self._wanted_rows:,} steady rows "
+            f"Measuring takes batches drawn over {self._wanted_rows:,} steady transitions "
             f"({MIN_BUFFER_LENGTHS} times the capacity) after the buffer is full."
         )
         if len(buffer) < buffer.capacity:
-            held = f"The buffer holds {len(buffer):,} of {buffer.capacity:,} rows"
+            held = f"The buffer holds {len(buffer):,} of {buffer.capacity:,} transitions"
             if trust_predicted:
                 held += ", and the prediction is for that fill"
                 if self._stored:
@@ -198,12 +198,12 @@ class TheoryCheck:
             faults["filling"] = f"{held}. {needed}"
         elif not self.is_long and stream.drifted_earlier and self._had_time():
             faults.setdefault(
-                "drifting", f"Only the last {self.inputs.count:,} rows are steady. {needed}"
+                "drifting", f"Only the last {self.inputs.count:,} transitions are steady. {needed}"
             )
         elif not self._has_enough_batches():
             faults.setdefault("too_short", needed)
         elif not trust_measured or (buffer.sampler.ignores_data and not trust_predicted):
-            faults = faults or {"too_short": "The figure is still uncertain by a factor of two."}
+            faults = faults or {"too_short": "The estimate is still uncertain by a factor of two."}
         return faults
 
     def _had_time(self) -> bool:

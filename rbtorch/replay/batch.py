@@ -58,13 +58,13 @@ class Batch(dict[str, Any]):
 
     @cached_property
     def ids(self) -> Tensor:
-        """Each row's place among all rows ever written."""
+        """Each transition's id: its position among all that were ever added."""
         ids = self._drawn_ids()  # Copied, since listeners keep the original.
         return self._tensor(ids.copy() if type(ids) is np.ndarray else ids.clone())
 
     @cached_property
     def ages(self) -> Tensor:
-        """How many rows had been written after each one when the batch was drawn."""
+        """How many transitions had been added after each one when the batch was drawn."""
         return self._tensor(-self._drawn_ids() + self._newest_id)
 
     @cached_property
@@ -79,7 +79,7 @@ class Batch(dict[str, Any]):
 
     @cached_property
     def steps(self) -> Tensor:
-        """How many steps each row's n-step window spans."""
+        """How many steps each transition's n-step window spans."""
         steps = self._steps
         return self._ones("steps", torch.int64) if steps is None else self._tensor(steps)
 

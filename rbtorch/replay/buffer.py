@@ -139,12 +139,12 @@ class TorchReplayBuffer(SampledRing):
 
     @property
     def generator(self) -> np.random.Generator:
-        """The buffer's random stream, for a caller that saves its state but not the rows."""
+        """The buffer's RNG, for a caller that saves its state but not the transitions."""
         return self._rng
 
     @property
     def hindsight(self) -> Hindsight | None:
-        """How the goals of sampled rows are relabelled. It may be changed at any time."""
+        """How the goals of sampled transitions are relabelled. It may be changed at any time."""
         return self._hindsight
 
     @hindsight.setter
@@ -157,7 +157,7 @@ class TorchReplayBuffer(SampledRing):
             self._hindsight, self._lacks_hindsight = hindsight, False
 
     def resize(self, capacity: int) -> None:
-        """Change the capacity. The newest rows stay, with their ids and priorities.
+        """Change the capacity. The newest transitions stay, with their ids and priorities.
 
         Args:
             capacity: How many transitions to keep from here on.
@@ -167,7 +167,7 @@ class TorchReplayBuffer(SampledRing):
                 self._keep_newest(min(len(self), capacity), capacity)
 
     def clear(self) -> None:
-        """Drop every row and free their memory. Ids count on, and fields are learnt anew."""
+        """Drop every transition and free the memory. Ids keep rising, and the fields may change."""
         with self.lock:
             self._keep_newest(0, self.capacity)
 

@@ -61,12 +61,12 @@ class Ring(ABC):
 
     @property
     def written(self) -> int:
-        """How many rows were ever written, which is the id of the next one."""
+        """How many transitions were ever added, which is the id of the next one."""
         return self._fill.written
 
     @property
     def nbytes(self) -> int:
-        """The bytes allocated for rows; 0 until the first row shows their size."""
+        """The bytes allocated for transitions; 0 until the first one is added."""
         return 0 if self._storage is None else self._storage.nbytes
 
     def add(self, *, env_mask: Any = None, **fields: Any) -> None:
@@ -149,7 +149,7 @@ class Ring(ABC):
             if storage is None:
                 return
             if "truncated" not in storage.schema.structure:
-                raise ValueError("truncate_episodes needs rows with a field 'truncated'")
+                raise ValueError("truncate_episodes needs transitions with a field 'truncated'")
             self.catch_up()
             newest = storage.links.newest()
             if chosen is not None and (sources := storage.links.envs(newest)) is not None:
@@ -208,7 +208,7 @@ class Ring(ABC):
         return DeviceFill(0, written, capacity, self.lock)
 
     def _refuse_empty(self) -> NoReturn:
-        raise ValueError("the buffer is empty: add a row before sampling")
+        raise ValueError("the buffer is empty: add a transition before sampling")
 
     def _checked_capacity(self, capacity: int) -> int:
         if whole_number("capacity", capacity, maximum=LARGEST_CAPACITY) < self.num_envs:

@@ -56,13 +56,19 @@ def draw_plots(buffer: dict[str, Any]) -> list[Plot]:
         )
 
     if series := _series(buffer["time_differences"]):
-        note = "From a row of one batch to a row of the next."
-        add("Time differences", "rows apart", series, note)
+        note = "From a transition of one batch to a transition of the next."
+        add("Time differences", "transitions apart", series, note)
     if ages := buffer["ages"]:
         series = [Series("", _curve(ages))]
-        add("Age", "age in rows", series, "Of the rows in the latest batches.", buffer["mean_age"])
+        add(
+            "Age",
+            "age in transitions",
+            series,
+            "Of the transitions in the latest batches.",
+            buffer["mean_age"],
+        )
     if uses := buffer["uses"]:
-        note = f"Of the rows that left the buffer, {buffer['never_sampled']:.1%} were never drawn."
+        note = f"Of the overwritten transitions, {buffer['never_sampled']:.1%} were never drawn."
         add("Reuse", "times drawn", [Series("", _curve(uses))], note, buffer["reuse"])
     return plots
 

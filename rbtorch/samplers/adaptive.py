@@ -56,7 +56,7 @@ class Adaptive(SlotSampler):
 
     @property
     def window(self) -> int:
-        """How many of the newest rows a batch is drawn from."""
+        """How many of the newest transitions a batch is drawn from."""
         return self._width(self._fill.size, 1)
 
     def _width(self, size: int, batch_size: int) -> int:

@@ -28,7 +28,7 @@ class Fill:
 
     @property
     def oldest(self) -> int:
-        """The id of the oldest row."""
+        """The id of the oldest transition."""
         return self.written - self.size
 
     def advance(self, rows: int) -> None:
@@ -178,7 +178,7 @@ class Sampler(ABC):
         return None
 
     def forget_draws(self) -> None:
-        """Called when the buffer is reseeded: drop any rows that were chosen ahead."""
+        """Called when the buffer is reseeded: drop any transitions that were chosen ahead."""
         return None
 
     def bind(self, fill: Fill) -> None:

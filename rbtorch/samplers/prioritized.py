@@ -20,9 +20,8 @@ LARGEST_PRIORITY = 1e280
 class Prioritized(SlotSampler):
     """Independent draws with `P` proportional to `priority ** alpha`.
 
-    A new row gets the largest priority so far, which starts at 1. A batch's weights are
-    `(N * P) ** -beta` over the largest of them in that batch, and `beta` rises linearly to 1
-    over `anneal_batches` batches.
+    A new transition gets the largest priority so far, which starts at 1. The importance weights
+    are `(N * P) ** -beta`, divided by the largest in the batch, for `N` stored transitions.
 
     Args:
         alpha: How much priorities count, from 0 (uniform) to 1 (in proportion).

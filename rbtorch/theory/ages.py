@@ -1,4 +1,4 @@
-"""The law of the ages in one batch, as a sampler states it."""
+"""The distribution of the ages in one batch, as a sampler states it."""
 
 from dataclasses import dataclass
 
@@ -88,7 +88,7 @@ class AgeDistribution:
 
     @property
     def mean_age(self) -> float:
-        """The expected age of a sampled row, in rows."""
+        """The expected age of a sampled transition."""
         return float(self.shares() @ np.arange(self.size))
 
 

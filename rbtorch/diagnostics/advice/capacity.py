@@ -90,9 +90,9 @@ def _too_short_for_swings(correlation: Correlation, stream: SteadyPart) -> str:
         return ""
     cycle = f"oscillates with a period of about {_rounded(period)} steps"
     return (
-        f"{rows:,} rows are too short a stream to tell how long its correlation lasts: the signal "
+        f"{rows:,} transitions are too few to tell how long the correlation lasts: the signal "
         f"{cycle if math.isfinite(period) else 'swings slowly'}, which can hide a longer "
-        f"correlation. That takes about {round(max(needed, 2 * rows), -2):,.0f} rows or more."
+        f"correlation. It takes about {round(max(needed, 2 * rows), -2):,.0f} transitions or more."
     )
 
 
@@ -147,11 +147,11 @@ class Advice:
         if self.capacity is None or self.correlation_time is None:
             return f"No capacity can be advised for {self.signal}. {self.reason}"
         worth = (
-            f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} is "
-            f"worth at least {TARGET_SHARE:.0%} of {self.batch_size} independent samples."
+            f"From a capacity of {self.capacity:,} on, a uniform batch of {self.batch_size} has an "
+            f"effective size of at least {TARGET_SHARE:.0%} of {self.batch_size}."
         )
         if self.batch_size == 1:
-            worth = "A batch of one row is worth one sample at any capacity."
+            worth = "A batch of one transition has an effective size of 1 at any capacity."
         found = f"The correlation time of {self.signal} is {_rounded(self.correlation_time)} steps."
         if self.dominant_period and oscillates(self.correlation_time, self.dominant_period):
             found = (

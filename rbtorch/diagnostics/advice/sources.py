@@ -169,7 +169,7 @@ def _read_run(folder: Path) -> tuple[dict[str, Evidence], int, int]:
         batch_size = whole_number("batch_size", buffer["batch_size"], 0)
         num_envs = whole_number("num_envs", buffer["num_envs"])
     if not evidence:
-        raise ValueError(f"the run in {folder} is empty: it stored no rows")
+        raise ValueError(f"the run in {folder} is empty: it stored no transitions")
     return evidence, batch_size, num_envs
 
 

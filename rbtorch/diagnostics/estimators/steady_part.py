@@ -28,41 +28,43 @@ class SteadyPart:
             self.status, self.reason = "non_finite", "The signal holds NaN or infinite values."
         elif rows > 1 and not self.window.varies.any():
             self.status = "constant"
-            self.reason = f"The signal has not varied in the last {rows:,} rows."
+            self.reason = f"The signal has not varied in the last {rows:,} transitions."
         elif rows < MIN_ROWS or rows < 16 * series.streams:
-            self.status, self.reason = "too_short", f"{rows:,} rows are too few to tell."
+            self.status, self.reason = "too_short", f"{rows:,} transitions are too few to tell."
         else:
             self.correlation = Correlation(self.window, batch_size)
             is_known = self.correlation.is_known
             if choice.verdict == Verdict.DRIFTING or (self.drifted_earlier and not is_known):
                 self.status = "drifting"
                 self.reason = (
-                    f"The signal is still changing within the last {rows:,} rows: it drifts, or "
+                    f"The signal still changes within the last {rows:,} transitions: it drifts, or "
                     "the data is too short for a correlation this long."
                 )
             elif not is_known:
                 self.status = "too_short"
                 self.reason = (
-                    f"{rows:,} rows are too short a stream to tell how long its correlation "
+                    f"{rows:,} transitions are too few to tell how long the correlation "
                     f"lasts: that takes {MIN_CORRELATION_TIMES} correlation times or more."
                 )
             else:
                 if self.window.first_segment > first_segment:
-                    self.reason = f"Only the last {rows:,} rows are used: earlier ones may differ."
+                    self.reason = (
+                        f"Only the last {rows:,} transitions are used: earlier ones may differ."
+                    )
                 if self.correlation.slow_share:
                     self._note_slow_part(self.correlation.slow_share, batch_size)
 
     def _note_slow_part(self, share: float, batch_size: int) -> None:
         note = (
             f"About {100 * share:.2g}% of the variance changes too slowly for "
-            f"{self.window.count:,} rows to show its end, as under a policy that is learning."
+            f"{self.window.count:,} transitions to show its end, as happens while a policy learns."
         )
         harm = share * batch_size
         if harm > _TOLERATED_SLOW_PART:
             self.status = "drifting"
         else:
             note += (
-                f" That part is left out: while it lasts, a batch of {batch_size} is worth about "
-                f"{harm / (1 + harm):.0%} less."
+                f" That part is left out: while it lasts, the effective size of a batch of "
+                f"{batch_size} is about {harm / (1 + harm):.0%} lower."
             )
         self.reason = f"{self.reason} {note}".lstrip()

@@ -34,7 +34,7 @@ def calling_algorithm(method: str) -> OffPolicyAlgorithm | None:
     return None
 
 
-class Stretch:
+class Rollout:
     """Steps that an algorithm took one after another, with no reset from outside."""
 
     def __init__(self, algorithm: OffPolicyAlgorithm) -> None:

@@ -20,7 +20,7 @@ from rbtorch._files import StrPath
 from rbtorch._trees import map_leaves
 from rbtorch.diagnostics import ReplayMonitor
 from rbtorch.integrations.sb3.algorithm import (
-    Stretch,
+    Rollout,
     calling_algorithm,
     check_final_observations,
     misfit,
@@ -65,7 +65,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
 
     # What saved models and buffers name, so that this file is free to move.
     __module__ = "rbtorch.integrations.sb3"
-    _stretch: Stretch | None = None
+    _rollout: Rollout | None = None
     _ignore: Sequence[str] = ()
     #: With priorities, the ids and weights of what `sample` last gave are found here.
     latest_batch: Batch | None = None
@@ -158,13 +158,13 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
         )
 
     def _follow(self, algorithm: Any) -> None:
-        if self._stretch is not None and self._stretch.takes_step_of(algorithm):
+        if self._rollout is not None and self._rollout.takes_step_of(algorithm):
             return
         if problem := misfit(self, algorithm):
             raise ValueError(problem)
         warn_of_differences(self, algorithm)
         self.buffer.truncate_episodes()
-        self._stretch = Stretch(algorithm)
+        self._rollout = Rollout(algorithm)
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> Any:
         batch = self.buffer.sample(batch_size)
@@ -229,7 +229,7 @@ class ReplayBuffer(Arrays, buffers.ReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         monitor = self.monitor and self.monitor.get_state()
-        return self.__dict__ | {"monitor": monitor, "_stretch": None, "latest_batch": None}
+        return self.__dict__ | {"monitor": monitor, "_rollout": None, "latest_batch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._stored_actions = _stored_actions(state["action_space"], scaled=False)

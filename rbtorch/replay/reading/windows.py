@@ -27,7 +27,7 @@ class NStep:
         if not (self._rewards and self._flags and ahead):
             raise ValueError(
                 "n_step needs the fields 'reward', 'next_obs', 'terminated' and 'truncated', "
-                f"but the row has {list(schema.structure)}"
+                f"but the transition has {list(schema.structure)}"
             )
         if "discount" in schema.structure:
             raise ValueError("with n_step the buffer computes the field 'discount': rename yours")

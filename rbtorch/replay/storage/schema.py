@@ -40,7 +40,7 @@ class Schema:
 
         structure = visit(fields, ())
         if not leaves:
-            raise ValueError("a row needs at least one named field, as in add(obs=...)")
+            raise ValueError("a transition needs at least one named field, as in add(obs=...)")
         for name in dtypes.keys() - structure.keys() - {leaf.name for leaf in leaves}:
             raise ValueError(f"dtypes names {name!r}, but the fields are {list(structure)}")
         return cls(structure, leaves)
@@ -70,7 +70,9 @@ class Schema:
     def some_values(self, fields: Mapping[str, Any]) -> dict[int, Any]:
         """The value of each leaf under some of the fields."""
         for name in fields.keys() - self.structure.keys():
-            raise ValueError(f"unknown field {name!r}: the first row had {list(self.structure)}")
+            raise ValueError(
+                f"unknown field {name!r}: the first transition had {list(self.structure)}"
+            )
         part = {name: self.structure[name] for name in fields}
         return dict(zip(_flatten(part, part, ()), _flatten(part, fields, ()), strict=True))
 
@@ -128,7 +130,7 @@ def _flatten(node: Any, value: Any, path: Path) -> Iterator[Any]:
         if value.keys() != node.keys():
             faults = [f"unknown field {path_name((*path, k))!r}" for k in value if k not in node]
             faults += [f"missing field {path_name((*path, k))!r}" for k in node if k not in value]
-            raise ValueError(f"{', '.join(faults)}: the first row had {list(node)}")
+            raise ValueError(f"{', '.join(faults)}: the first transition had {list(node)}")
         for key, child in node.items():
             yield from _flatten(child, value[key], (*path, key))
 

@@ -125,11 +125,11 @@ def test_a_run_folder_gives_the_advice_that_the_run_stored(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("values", "status", "words"),
     [
-        (SERIES[:50], "too_short", "50 rows are too few"),
-        (ar1(0, 3000, 0.98, 8), "too_short", "too short a stream"),
+        (SERIES[:50], "too_short", "50 transitions are too few"),
+        (ar1(0, 3000, 0.98, 8), "too_short", "too few to tell how long"),
         (SERIES[None], "too_short", "time must be its first axis"),
         (np.ones(1000), "constant", "has not varied"),
-        (SERIES.cumsum(), "drifting", "still changing"),
+        (SERIES.cumsum(), "drifting", "still changes"),
     ],
 )
 def test_data_that_cannot_tell_says_so(values, status, words, tmp_path, capsys):
