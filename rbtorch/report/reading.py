@@ -120,15 +120,15 @@ def _environments(run: Run) -> str:
         )
     if run.main_stats.get("envs_move_together"):
         sentences.append(
-            "The environments change together from step to step. If a shared random input causes "
-            "that, and not the policy or a common start, trust the low end of the widest interval."
+            "They change together from step to step, which is usual while they share a changing "
+            "policy. If they share a random input instead, trust only the intervals' low ends."
         )
     return " ".join(sentences)
 
 
 def _shapes(run: Run, signal: str | None) -> str:
     shapes = [
-        f"{figure(worth)} with {counted(count, 'sequence')} of {length:,}"
+        f"{figure(worth)} with {counted(count, 'sequence')} of up to {length:,}"
         for count, length, worth in run.main_stats.get("worth_by_shape", [])[1:]
     ]
     return f"For {signal}, it would be {'; '.join(shapes)}." if shapes else ""
