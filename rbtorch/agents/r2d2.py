@@ -88,6 +88,9 @@ class R2D2(DQN):
         # The state is stored with the transition, so that a sequence can start from it.
         return self.actions.tensor_to_env(q.argmax(1)), next_state, {"state": state}
 
+    def q_values(self, obs: Any, *, target: bool = False) -> Tensor:
+        raise TypeError("R2D2's values depend on its state: use unroll, or critic(obs, state)")
+
     def unroll(self, network: nn.Module, batch: Batch) -> Tensor:
         """Run a network along each sequence, after the burn-in.
 

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -80,10 +82,6 @@ class Trainer:
         """The step at which the loop should pause, so that progress can be shown."""
         end = self.step + max(100, 16 * self.config.env.num_envs)
         return end if self.why_not_compiled else min(end, self._first_compiled_step)
-
-    def _store_and_count(self, **transitions: Any) -> None:
-        self.buffer.add(**transitions)
-        self.normaliser.rewards.add_step(transitions)  # type: ignore[union-attr]
 
     def sample(self) -> Batch:
         if self.agent.gamma != self.buffer.gamma:  # The agent follows a schedule of its own.
@@ -165,7 +163,11 @@ class Trainer:
     def _use_buffer(self, buffer: TorchReplayBuffer) -> None:
         self.buffer, buffer.hindsight = buffer, self._hindsight
         #: Adds one step of each environment to the buffer.
-        self.store: Any = buffer.add if self.normaliser.rewards is None else self._store_and_count
+        self.store: Any = (
+            buffer.add
+            if self.normaliser.rewards is None
+            else partial(_store_and_count, buffer, self.normaliser.rewards)
+        )
         self._source: TorchReplayBuffer | Mixture = buffer
         if offline := self._offline:
             offline.buffer.hindsight, share = self._hindsight, self.config.offline.share
@@ -249,7 +251,7 @@ class Turn:
     """A context for one run's own code. An exception in it stops that run, and is kept."""
 
     def __init__(self, run: Trainer) -> None:
-        self._run = run
+        self._run = weakref.proxy(run)  # So that a finished run frees its buffer at once.
         self.error: Exception | None = None
         #: Called on entering, to send messages to this run's log.
         self.on_enter: Callable[[], object] = bool
@@ -263,6 +265,11 @@ class Turn:
         self.error = self.error or error
         self._run.until = self._run.updates_due = 0
         return True
+
+
+def _store_and_count(buffer: TorchReplayBuffer, rewards: Any, /, **transitions: Any) -> None:
+    buffer.add(**transitions)
+    rewards.add_step(transitions)
 
 
 def _by_sequence(td_error: Any, priority: Any, mask: Any) -> tuple[Any, Any]:

@@ -201,7 +201,8 @@ def grad(loss: Tensor, wrt: list[Tensor]) -> Sequence[Any]:
 
 def clipped(gradients: Sequence[Any], max_norm: float) -> Sequence[Any]:
     """The gradients, scaled down together if their norm is above `max_norm`."""
-    present = [each for each in gradients if each is not None]
+    if not (present := [each for each in gradients if each is not None]):
+        return gradients
     try:
         norms = torch._foreach_norm(present)
     except _MISSING:
