@@ -54,6 +54,7 @@ nav:
           - recurrent.md
           - environments.md
           - many-environments.md
+          - actors.md
           - offline-and-goals.md
           - policies.md
           - resuming.md

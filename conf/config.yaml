@@ -43,6 +43,11 @@ offline:
   data: null
   share: 0.5
 
+actors:
+  count: 0
+  engine: process
+  sync_every: 32
+
 batch_size: 32
 warmup: 0
 update_every: 1

@@ -1,7 +1,7 @@
 """One process writes and the owner samples, both as fast as they can: rbtorch, cpprb and TorchRL.
 
 pip install ".[bench]"
-python -m experiments.bench_writers [--seconds 2] [--turns 3]
+python -m experiments.bench_writers [--seconds 1] [--turns 3]
 """
 
 import argparse
@@ -83,7 +83,7 @@ def rates(contender, fields, is_chunk, seconds):
 
     process = FORK.Process(target=keep_writing)
     process.start()
-    while calls.value < 20 and process.is_alive():
+    while calls.value < 2 * CHUNK and process.is_alive():
         contender.sample()
     batches, before, start = 0, calls.value, time.perf_counter()
     while (elapsed := time.perf_counter() - start) < seconds:
@@ -97,7 +97,7 @@ def rates(contender, fields, is_chunk, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2)
+    parser.add_argument("--seconds", type=float, default=1)
     parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
     logging.getLogger("torchrl").setLevel(logging.WARNING)

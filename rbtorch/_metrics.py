@@ -30,6 +30,10 @@ The gradient updates so far.
 train/steps_per_second | Speed | steps a second
 The mean over the run so far, without evaluation, logging and checkpoints.
 
+train/policy_lag | Policy lag | updates
+With actors, how many updates old the weights that collected a transition were when it was stored.
+It is the mean since the last line.
+
 eval/return | Evaluation return | return
 The mean return of the policy without exploration, on the same seeds each time.
 

@@ -16,6 +16,7 @@ FREE_ON_RESUME = (
     "threads",
     "compiled",
     "env.parallel",
+    "actors.engine",
     "buffer.compress",
     "buffer.memmap_dir",
     "buffer.storage_device",
@@ -32,12 +33,19 @@ FREE_ON_RESUME = (
     "import_paths",
 )
 #: Keys that change what is learnt, and may differ all the same if `resume=` asks for it.
-CHANGEABLE_ON_RESUME = ("buffer.capacity", "sampler.", "offline.data", "offline.share")
+CHANGEABLE_ON_RESUME = (
+    "actors.sync_every",
+    "buffer.capacity",
+    "sampler.",
+    "offline.data",
+    "offline.share",
+)
 #: Keys that decide how a run is scored. Scores by different rules are never pooled or ranked.
 SCORING = ("eval.episodes", "eval.max_steps", "eval.wrappers")
 #: Keys that the first release lacked, each with the value that means what a config without it
 #: meant. At that value a key counts as absent, so that adding one changes no run's identity.
 LATER_KEYS: dict[str, Any] = {
+    "actors.count": 0,
     "agent.critic_options": None,
     "agent.critics": None,
     "agent.network.batch_norm": False,
@@ -55,7 +63,11 @@ LATER_KEYS: dict[str, Any] = {
     "sampler.half_life_share": None,
 }
 #: Keys that count only while another is set.
-_NEEDS = {"buffer.hindsight_share": "buffer.hindsight", "offline.share": "offline.data"}
+_NEEDS = {
+    "actors.sync_every": "actors.count",
+    "buffer.hindsight_share": "buffer.hindsight",
+    "offline.share": "offline.data",
+}
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 

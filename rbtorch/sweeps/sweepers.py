@@ -10,9 +10,9 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from rbtorch.sweeps.grid import count_values
-from rbtorch.sweeps.launchers import replaced
 from rbtorch.training.config.hydra_app import Override
 from rbtorch.training.config.overrides import in_quotes
+from rbtorch.training.ray_cluster import replaced
 
 _PLAIN = re.compile(r"(?!null$)[\w.+-]+")
 

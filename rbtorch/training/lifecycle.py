@@ -121,6 +121,8 @@ class Run:
         self.folder.write_config(self.config)
         self._write_summary("running")
         log.info(self._opening_line())
+        if count := self.config.actors.count:
+            log.info(f"With actors.count={count}, the run will not repeat bit for bit.")
         if self.config.warmup >= self.config.steps:
             log.warning(f"The run ends within warmup={self.config.warmup}: nothing will be learnt.")
         if self.config.env.normalize == "observations" and not self.trainer.normaliser.observations:

@@ -40,6 +40,8 @@ def why_not_compiled(
         if type(env) not in _IDLE_WRAPPERS:
             return f"the environment is wrapped in {type(env).__name__}"
         env = env.env
+    if config.actors.count:
+        return "there are actors"
     if buffer.num_envs != 1:
         return "there is more than one environment"
     if not buffer.sampler.can_draw_ahead:

@@ -19,7 +19,14 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
     """
     while True:
         acting = [run for run in runs if run.step < run.until and not run.updates_due]
-        if acting and not should_stop():
+        if acting and (actors := runs[0].actors) and not should_stop():
+            # Actors act in other processes, as the next branch does. Such a run is never packed.
+            with (run := runs[0]).turn:
+                room = run.until - run.step
+                _count(run, actors.receive(run.buffer, run.normaliser, run.step, run.updates, room))
+                run.agent.collected_steps = run.step
+
+        elif acting and not should_stop():
             observations = {}
             for run in acting:
                 with run.turn:
@@ -29,15 +36,11 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
             shared = pack.select_actions(warm) if pack else {}
             for run, obs in observations.items():
                 with run.turn:
-                    agent, before = run.agent, run.step
+                    agent = run.agent
                     own = agent.select_actions if agent in warm else agent.select_warmup_actions
                     actions, state, extras = shared.get(agent, own)(obs, run.collector.state)
                     # This steps the environments, stores the transitions and resets the state.
-                    run.step += run.collector.step(actions, state, extras, run.store)
-                    # A step of many environments can pass several multiples of `update_every`.
-                    config, every = run.config, run.config.update_every
-                    rounds = run.step // every - max(before, config.warmup) // every
-                    run.updates_due = max(rounds, 0) * config.updates
+                    _count(run, run.collector.step(actions, state, extras, run.store))
 
         elif learning := [run for run in runs if run.updates_due]:
             batches = {}
@@ -54,6 +57,13 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
 
         else:
             return
+
+
+def _count(run: Trainer, steps: int) -> None:
+    """Many transitions at once can pass several multiples of `update_every`."""
+    config, every = run.config, run.config.update_every
+    rounds = (run.step + steps) // every - max(run.step, config.warmup) // every
+    run.step, run.updates_due = run.step + steps, max(rounds, 0) * config.updates
 
 
 def train_alone(run: Trainer, until: int) -> Trainer:

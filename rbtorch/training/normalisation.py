@@ -197,6 +197,14 @@ class RewardNormaliser:
         returns = returns if real is None else returns * real
         self.returns = returns * ((step["terminated"] | step["truncated"]) == 0)
 
+    def add_transitions(self, rewards: np.ndarray, ended: np.ndarray, envs: np.ndarray) -> None:
+        """Count transitions that are in order of time within each of their environments."""
+        returns = np.empty(len(envs))
+        for index, env in enumerate(envs.tolist()):
+            returns[index] = self.returns[env] * self._gamma + rewards[index]
+            self.returns[env] = 0.0 if ended[index] else returns[index]
+        self.scaler.add(returns)
+
     def add_recording(self, rewards: np.ndarray, ended: np.ndarray) -> None:
         returns, total = [], 0.0
         for reward, is_last in zip(rewards.tolist(), ended.tolist(), strict=True):
@@ -238,6 +246,15 @@ class Normaliser:
         if self.rewards is not None:
             changes["reward"] = self.rewards(batch["reward"])
         return batch | changes if changes else batch
+
+    def add_transitions(self, rows: dict[str, Any], envs: np.ndarray) -> None:
+        """Count what an actor collected."""
+        if self.observations is not None:
+            self.observations.add(rows["obs"])
+        if self.rewards is not None:
+            self.rewards.add_transitions(
+                rows["reward"], rows["terminated"] | rows["truncated"], envs
+            )
 
     def add_recording(self, pieces: Iterable[dict[str, Any]]) -> None:
         for rows in pieces if self.observations or self.rewards else ():

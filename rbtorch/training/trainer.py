@@ -14,6 +14,7 @@ from rbtorch import diagnostics
 from rbtorch.agents import Agent
 from rbtorch.diagnostics.schedule import UPDATES_BETWEEN_FRESH_LOOKS
 from rbtorch.replay import Batch, Mixture, TorchReplayBuffer
+from rbtorch.training.actors.fleet import Fleet
 from rbtorch.training.collector import make_collector
 from rbtorch.training.config.build import (
     Seeds,
@@ -46,7 +47,9 @@ class Trainer:
         self.streams = GlobalStreams(seeds.torch, config.device)
         with self.streams:
             env = config.env.starting_with(initial.observation_statistics if initial else [])
-            self.collector = make_collector(config, env, seeds, self.streams.drawn_from)
+            parts = config, env, seeds, self.streams.drawn_from
+            self.actors = Fleet(*parts) if config.actors.count else None
+            self.collector = self.actors or make_collector(*parts)
             self.spaces, example = self.collector.envs.spaces, self.collector.envs.first
             self.agent = make_agent(config, self.spaces)
             self.normaliser = make_normaliser(config, self.spaces, self.agent)
@@ -74,8 +77,7 @@ class Trainer:
 
     @property
     def acts_at_random(self) -> bool:
-        # A policy that has been trained fills the buffer better than chance does.
-        return self.step < self.config.warmup and not self.config.init_from
+        return self.config.is_random_at(self.step)
 
     @property
     def end_of_slice(self) -> int:
@@ -194,6 +196,7 @@ class Trainer:
         if self.seconds:
             metrics["train/steps_per_second"] = self.step / self.seconds
         metrics |= self._tally.take(self.step, self.collector)
+        metrics |= self.actors.take_metrics() if self.actors else {}
         if replay:
             metrics |= {f"replay/{k}": value for k, value in self.buffer.sampler.metrics().items()}
             metrics |= self.monitor.metrics() if self.monitor else {}

@@ -58,6 +58,7 @@ def started(target, *arguments, context=FORK):
     return process
 
 
+@pytest.mark.filterwarnings("ignore:.*shared_seed")
 def test_episodes_from_forked_and_spawned_writers_stay_whole():
     buffer = TorchReplayBuffer(
         3000, num_envs=3, n_step=3, gamma=0.5, sampler=samplers.Prioritized()

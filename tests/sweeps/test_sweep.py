@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from rbtorch.cli import main
-from rbtorch.sweeps import launchers
+from rbtorch.training import ray_cluster
 from rbtorch.training.lifecycle import Run
 from rbtorch.training.run_folder import RunFolder
 
@@ -99,7 +99,7 @@ def test_a_ray_without_its_private_members_starts_with_its_public_options(monkey
     for name in [name for name in sys.modules if name.startswith("ray.")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "ray", ray)
-    launchers._start_local_ray({"num_cpus": 2})
+    ray_cluster._start_local_ray({"num_cpus": 2})
     [(address, options)] = started
     assert (address, options["num_cpus"], options["include_dashboard"]) == ("local", 2, False)
     assert "starts with its public options" in caplog.text

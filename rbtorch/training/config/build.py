@@ -175,7 +175,7 @@ def make_normaliser(config: Config, spaces: Spaces, agent: Agent) -> Normaliser:
     if config.env.normalize in (True, "observations"):
         observations = ObservationNormaliser(spaces.observation_space)
     if config.env.normalize in (True, "rewards"):
-        rewards = RewardNormaliser(agent.gamma, config.env.num_envs, config.buffer.n_step)
+        rewards = RewardNormaliser(agent.gamma, config.total_envs, config.buffer.n_step)
     observations = observations if observations and observations.has_effect else None
     return Normaliser(observations, rewards, torch.device(config.device))
 
@@ -206,7 +206,7 @@ def make_buffer(config: Config, agent: Agent) -> TorchReplayBuffer:
         config.buffer.capacity,
         sampler=instantiate(config.sampler),
         seed=Seeds.split(config.seed).buffer,
-        num_envs=None if is_lone(config.env) else config.env.num_envs,
+        num_envs=None if is_lone(config.env) and not config.actors.count else config.total_envs,
         **buffer_options(config, agent),
     )
 

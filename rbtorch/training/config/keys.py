@@ -38,6 +38,8 @@ LIMITS = {
     "buffer.n_step": 100_000,
     "buffer.frame_stack": 1000,
     "env.num_envs": 200_000,
+    "actors.count": 1024,
+    "actors.sync_every": 100_000,
     "eval.episodes": 100_000,
     "agent.critics": 1000,
     "agent.quantiles": 10_000,
@@ -189,6 +191,12 @@ class OfflineConfig(_Section):
     share: float = Field(default=0.5, gt=0, le=1)
 
 
+class ActorsConfig(_Section):
+    count: NonNegative = 0
+    engine: Literal["process", "ray"] = "process"
+    sync_every: Positive = 32
+
+
 class EvalConfig(_Section):
     every: Interval
     episodes: NonNegative
@@ -218,6 +226,7 @@ class Config(_Section):
     sampler: Target
     buffer: BufferConfig
     offline: OfflineConfig = OfflineConfig()
+    actors: ActorsConfig = ActorsConfig()
     seed: NonNegative
     steps: Positive
     device: str
@@ -254,9 +263,18 @@ class Config(_Section):
             )
         return self
 
+    @property
+    def total_envs(self) -> int:
+        """The environments whose transitions the buffer holds."""
+        return self.env.num_envs * max(self.actors.count, 1)
+
+    def is_random_at(self, step: int) -> bool:
+        # A policy that has been trained fills the buffer better than chance does.
+        return step < self.warmup and not self.init_from
+
 
 #: The keys at the top that hold other keys.
-SECTIONS = ("agent", "env", "sampler", "buffer", "offline", "eval", "monitor", "wandb")
+SECTIONS = ("agent", "env", "sampler", "buffer", "offline", "actors", "eval", "monitor", "wandb")
 
 
 def parse_config(cfg: DictConfig | Mapping[str, Any]) -> Config:

@@ -75,9 +75,7 @@ class Processes(Copies):
     def _raise_any(self, results: Sequence[Any]) -> None:
         for index, failure in enumerate(results):
             if isinstance(failure, Failure):
-                error = failure.kind(f"environment {index} of {self._name}: {failure.message}")
-                error.add_note(f"In its process:\n{failure.trace}")
-                raise error
+                raise failure.as_error(f"environment {index} of {self._name}")
 
     @contextmanager
     def _closing_on_failure(self) -> Iterator[None]:

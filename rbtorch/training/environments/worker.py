@@ -30,6 +30,11 @@ class Failure(NamedTuple):
     message: str
     trace: str
 
+    def as_error(self, place: str) -> Exception:
+        error = self.kind(f"{place}: {self.message}")
+        error.add_note(f"In its process:\n{self.trace}")
+        return error
+
 
 class Worker(gym.Env):
     """Makes its environment at the first reset, and reports errors rather than raising them.
@@ -47,7 +52,7 @@ class Worker(gym.Env):
         # Gymnasium also makes one in the run's own process, to read its spaces.
         self._is_apart = os.getpid() != run_pid
         if self._is_apart:
-            _live_as_long_as(run_pid)
+            live_as_long_as(run_pid)
             torch.set_num_threads(1)  # A thread pool does not survive a fork.
             self._streams.__enter__()
 
@@ -55,14 +60,20 @@ class Worker(gym.Env):
         try:
             return (self._env or self._start()).reset()[0], {}
         except Exception as error:
-            return self.observation_space.sample(), {"failure": _failure(error)}
+            return self.observation_space.sample(), {"failure": failure_of(error)}
 
     def step(self, action: Any) -> Any:
         assert self._env is not None
         try:
             return *step_or_reset(self._resumable, self._env, action), {}
         except Exception as error:
-            return self.observation_space.sample(), 0.0, False, False, {"failure": _failure(error)}
+            return (
+                self.observation_space.sample(),
+                0.0,
+                False,
+                False,
+                {"failure": failure_of(error)},
+            )
 
     def apply(self, calls: bytes) -> bytes | Failure:
         """Call this worker's function on its `ResumableEnv`.
@@ -73,7 +84,7 @@ class Worker(gym.Env):
             function = pickle.loads(calls)[self._index]
             return pickle.dumps(function and function(self._resumable))
         except Exception as error:
-            return _failure(error)
+            return failure_of(error)
 
     def close(self) -> None:
         if self._env is not None:
@@ -89,12 +100,12 @@ class Worker(gym.Env):
         return env
 
 
-def _failure(error: Exception) -> Failure:
+def failure_of(error: Exception) -> Failure:
     kind = type(error) if type(error) in _KINDS_KEPT else ChildProcessError
     return Failure(kind, one_line(error), "".join(traceback.format_exception(error)))
 
 
-def _live_as_long_as(run_pid: int) -> None:
+def live_as_long_as(run_pid: int) -> None:
     """A terminal or scheduler signals every process, but the run needs us for its checkpoint."""
     for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
         if number := getattr(signal, name, None):

@@ -19,6 +19,8 @@ def agents_kind(agent: Agent) -> Kind:
 def runs_kind(config: Config, of_agent: Kind) -> Kind:
     if isinstance(of_agent, str):
         return of_agent
+    if config.actors.count:
+        return "a run with actors trains alone"
     shared = {key: value for key, value in config.agent.items() if key not in OWN_SETTINGS}
     settings = {key: getattr(config, key) for key in ("pack", "batch_size", "device", "threads")}
     settings["env.action_mask"] = config.env.action_mask

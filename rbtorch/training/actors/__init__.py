@@ -1,0 +1,1 @@
+"""`actors.count`: collectors in other processes or on Ray, which feed one learner."""
