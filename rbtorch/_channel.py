@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Any
 
 #: How many of a writer's chunks may wait for the owner. Then the writer waits.
-MOST_IN_FLIGHT = 8
+MOST_IN_FLIGHT = 4
 OWNER_IS_GONE = "the buffer's owner has ended, or has closed its writers"
 _LENGTH = struct.Struct("<Q")
 _READ_BYTES = 1 << 17

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rbtorch._channel import Channel, Server
+from rbtorch._channel import MOST_IN_FLIGHT, Channel, Server
 from rbtorch.replay.storage.schema import Schema
 from rbtorch.replay.writing import Ring
 
@@ -140,8 +140,11 @@ class Inbox:
             earlier = {env: self._latest[env] for env in envs if env in self._latest}
             self._latest.update(dict.fromkeys(envs, connection))
             self._awaited.difference_update(envs)
-            storage = self._buffer._storage
-            connection.channel.tell((storage and storage.schema.get_state(), self._buffer._dtypes))
+            storage, limit = self._buffer._storage, self.limit
+            # A writer that is held back should not get far ahead in chunks that wait.
+            chunk = math.ceil(limit.most / limit.ratio / MOST_IN_FLIGHT) if limit else math.inf
+            schema = storage and storage.schema.get_state()
+            connection.channel.tell((schema, self._buffer._dtypes, chunk))
         for env, other in earlier.items():
             other.farewell = ConnectionError(
                 f"another writer has taken over environment {env}: give each process its own, "

@@ -15,13 +15,13 @@ LARGEST_CHUNK = 1 << 20
 class SharedRing(Ring):
     _inbox: Inbox | None
 
-    def writer(self, env: int | Sequence[int], *, chunk: int = 256) -> Writer:
+    def writer(self, env: int | Sequence[int], *, chunk: int = 1024) -> Writer:
         """A handle that writes to this buffer from another process, or from a Ray worker.
 
         Args:
             env: Which of the `num_envs` environments it writes. Given a range of them, its fields
                 start with an axis of that length.
-            chunk: How many transitions it gathers before it sends them.
+            chunk: How many transitions it gathers before it sends them, at most.
 
         Returns:
             A `Writer`, to be passed to the other process as an argument.

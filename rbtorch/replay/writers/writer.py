@@ -56,7 +56,9 @@ class Writer:
         """
         outbox = self._connect() if self._outbox is None else self._outbox
         with outbox.lock:
-            outbox.add(env_mask=env_mask, **fields)
+            # A short cut, since passing the fields on by name is slow.
+            if env_mask is not None or not outbox.write_row(fields):
+                outbox.add(env_mask=env_mask, **fields)
             outbox.send_if_due()
 
     def extend(self, *, env_mask: Any = None, **fields: Any) -> None:
@@ -115,12 +117,17 @@ class _Outbox(Ring):
         self._client = RelayedClient(node) if node and ray_node() not in (node, None) else Client()
         self._failure: Exception | None = None
         self._client.connect(ticket.address)
-        schema, dtypes = self._call(ticket.envs, wait=True)
+        schema, dtypes, largest_chunk = self._call(ticket.envs, wait=True)
         place = choose_place(torch.device("cpu"), None, None, False)
         super().__init__(count, count if ticket.has_env_axis else None, dtypes, place)
-        self._chunk, self._sent, self._due = ticket.chunk, 0, time.monotonic() + CHUNK_SECONDS
+        self._chunk = min(ticket.chunk, largest_chunk)
+        self._sent, self._due = 0, time.monotonic() + CHUNK_SECONDS
         if schema is not None:
             self._start(Schema.from_state(schema))
+
+    def write_row(self, fields: dict[str, Any]) -> bool:
+        storage = self._storage
+        return storage is not None and not self._env_axis and storage.write_row(fields)
 
     def send_if_due(self) -> None:
         if self._fill.written - self._sent >= self._chunk or time.monotonic() >= self._due:
