@@ -50,6 +50,8 @@ def on_page_markdown(markdown, **_):
     """Links that leave docs/ in the repository stay inside the site."""
     for name, page in ROOT_PAGES.items():
         markdown = markdown.replace(f"](../{name}", f"]({page}").replace(f"]({name}", f"]({page}")
+    # The source is not on the site, so a link to it becomes its path.
+    markdown = re.sub(r"\[[^\]]+\]\(\.\./(rbtorch/[^)]+)\)", r"`\1`", markdown)
     return re.sub(
         r"\]\(\.\./examples/([^)]+)\)", lambda link: f"](examples.md#{_anchor(link[1])})", markdown
     )
