@@ -3,6 +3,7 @@ site_description: A fast PyTorch replay buffer that finds bugs in its data and m
 strict: true
 use_directory_urls: false  # so that site/index.html works without a server
 exclude_docs: "*.py"
+extra_css: [site.css]
 hooks: [docs/site_pages.py]
 validation: {anchors: warn, omitted_files: warn}
 
