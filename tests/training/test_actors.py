@@ -150,6 +150,23 @@ def test_a_stopped_run_resumes_and_says_that_it_does_not_repeat(lab):
         lab.resume("run", "actors.count=3 steps=1000")
 
 
+def test_a_run_whose_actors_hang_still_stops_with_a_checkpoint(lab, monkeypatch):
+    def hang(reward):
+        if not asked.is_set():
+            asked.set()
+            os.kill(os.getppid(), signal.SIGTERM)
+        time.sleep(PATIENCE)
+
+    def make():
+        return gym.wrappers.TransformReward(gym.make("CartPole-v1"), hang)
+
+    monkeypatch.setattr("rbtorch.training.actors.engines._SECONDS_TO_CLOSE", 0.1)
+    asked, config = multiprocessing.get_context("fork").Event(), lab.config(CARTPOLE)
+    assert lab.in_child(lambda: train(config, env=make, folder="run")) == 128 + signal.SIGTERM
+    assert lab.summary("run")["status"] == "interrupted"
+    assert len(saved_buffer("run")) == 0
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_no_actor_outlives_its_run(lab, number):
     context = multiprocessing.get_context("fork")
