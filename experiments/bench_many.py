@@ -4,7 +4,7 @@
 
 Everyone has layers of 64, and makes one update of 1,024 transitions for each step of all the
 environments. They take turns on one thread, and the clock is processor time. Ours is a real run
-with the monitor on, timed from one line of metrics to the next, so the monitor's work counts.
+with the monitor on, timed from one line of metrics to the next, so logs and checkpoints count.
 """
 
 import statistics
@@ -27,13 +27,13 @@ Turns = Iterator[float]
 
 
 def ours(envs: int, vector: str, steps: int) -> Turns:
-    """Each turn is a run of its own, timed from the first of its ten lines of metrics."""
+    """Each turn is a run of its own, timed from its first line of metrics to its last."""
     total = envs * steps
     settings = (
         f"agent=dqn env=gym env.id=CartPole-v1 env.vector={vector} env.num_envs={envs} "
         f"update_every={envs} batch_size={BATCH} buffer.capacity={CAPACITY} warmup={envs} "
-        f"agent.double=false agent.epsilon_steps=1 steps={total} log_every={total // 10} "
-        "checkpoint_every=0 eval.episodes=0 wandb.mode=disabled report=false"
+        f"agent.double=false agent.epsilon_steps=1 steps={total} "
+        "eval.episodes=0 wandb.mode=disabled report=false"
     )
     lines = []
     while True:
@@ -100,10 +100,10 @@ def sb3(count: int, steps_a_turn: int) -> Turns:
 def main() -> None:
     torch.set_num_threads(1)
     contenders = {
-        "Bare loop, 1,024": bare_loop(1024, 200),
-        "SB3, 1,024": sb3(1024, 30),
-        "Copies, 1,024": ours(1024, "copies", 30),
-        **{f"Native, {n:,}": ours(n, "native", 200) for n in (1024, 8192)},
+        "Bare loop, 1,024": bare_loop(1024, 500),
+        "SB3, 1,024": sb3(1024, 100),
+        "Copies, 1,024": ours(1024, "copies", 100),
+        **{f"Native, {n:,}": ours(n, "native", 1_500_000 // n) for n in (1024, 8192)},
     }
     turns = [{name: next(each) for name, each in contenders.items()} for _ in range(TURNS)]
     rows = []

@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 #: Working them out takes as long as ten updates of a small network.
 MIN_STEPS_BETWEEN_REPLAY_METRICS = 2000
+#: With many environments, they are also at least this many steps of all of them apart.
+_VECTOR_STEPS = 250
 
 
 @contextmanager
@@ -80,12 +82,16 @@ class Run:
         self.log_every = _interval(config.log_every, config.steps, times=100)
         self.replay_every = self.log_every
         if config.log_every == "auto":
-            self.replay_every *= -(-MIN_STEPS_BETWEEN_REPLAY_METRICS // self.log_every)
+            fewest = max(MIN_STEPS_BETWEEN_REPLAY_METRICS, _VECTOR_STEPS * config.env.num_envs)
+            self.replay_every *= -(-fewest // self.log_every)
         self.eval_every = evaluation_interval(config, is_exact=evaluator.is_exact)
         self.checkpoint_every = _interval(config.checkpoint_every, config.steps, times=10)
         self.frozen_every = _interval(config.monitor.frozen_every, config.steps, times=10)
         if config.monitor.frozen_every == "auto":
-            fewest = fewest_steps_between_frozen(config.updates / config.update_every)
+            at_once = config.env.num_envs  # Acting costs about as much for many as for one.
+            fewest = at_once * fewest_steps_between_frozen(
+                at_once * config.updates / config.update_every
+            )
             self.frozen_every = max(self.frozen_every, fewest)
         #: The line of metrics that is due. A checkpoint keeps one whose evaluation was cut short.
         self._line: dict[str, float] | None = None

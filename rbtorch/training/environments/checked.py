@@ -60,9 +60,10 @@ class CheckedEnv(gym.Wrapper):
             task.lost_life = False
         # The environment gets a copy of its own, since some clip an action in place.
         obs, reward, terminated, truncated, info = self.env.step(self._copy_action(action))
-        reward = float(scalar(reward, self._source))
-        terminated = bool(scalar(terminated, self._source))
-        truncated = bool(scalar(truncated, self._source))
+        if not (type(reward) is float and type(terminated) is type(truncated) is bool):
+            reward = float(scalar(reward, self._source))
+            terminated = bool(scalar(terminated, self._source))
+            truncated = bool(scalar(truncated, self._source))
         if not math.isfinite(reward):
             raise FloatingPointError(f"{self._name} returned a reward of {reward}")
         self.obs = self._copy_obs(obs)
@@ -138,12 +139,15 @@ def copier(space: gym.Space, source: str) -> Callable[[Any], Any]:
     if dtype.kind != "f":
         return lambda value: in_space(value, space, source)
 
+    is_short = math.prod(space.shape) <= 16
+
     def copy_finite(value: Any) -> np.ndarray:
-        given = np.asarray(value)
+        given = value if type(value) is np.ndarray else np.asarray(value)
         # A float that does not fit turns infinite, so the test below serves for both faults.
         array = given.astype(dtype) if given.dtype.kind == "f" else in_space(value, space, source)
-        # The dot product is the quicker test, but it can overflow on finite values.
-        if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
+        # A sum is the quicker test, but it can overflow on finite values.
+        total = sum(array.tolist()) if is_short and array.ndim == 1 else np.vdot(array, array)
+        if not math.isfinite(total) and not np.isfinite(array).all():
             in_space(value, space, source)
             raise FloatingPointError(f"{source} that holds NaN or infinity")
         return array
