@@ -70,7 +70,8 @@ def reading(run: Run) -> Reading:
         meaning += " So wide an interval means that there are too few episodes for a precise value."
     if gradient:
         meaning += (
-            f" For the mean of {signal}, it is {figure(run.worth[0])} ({interval(run.worth[1:])})."
+            f" For estimating the mean of {signal} instead, the size is {figure(run.worth[0])} "
+            f"({interval(run.worth[1:])})."
         )
     if run.config.get("offline", {}).get("data"):
         meaning += " This is for the part of each batch that the run collected itself."
@@ -80,7 +81,7 @@ def reading(run: Run) -> Reading:
         "Meaning": meaning,
         "Environments": _environments(run),
         "Other shapes": _shapes(run, signal),
-        "Noise": _noise(share),
+        "Noise": _noise(share, "the gradient" if gradient else "that mean"),
         "TD error": _fit(run),
         "Next step": next_step,
     }
@@ -120,8 +121,8 @@ def _environments(run: Run) -> str:
         )
     if run.main_stats.get("envs_move_together"):
         sentences.append(
-            "They change together from step to step, which is usual while they share a changing "
-            "policy. If they share a random input instead, trust only the intervals' low ends."
+            "The environments are correlated, which is usual while they share a changing policy. "
+            "If they also share a seed or a source of noise, use the intervals' lower bounds."
         )
     return " ".join(sentences)
 
@@ -131,17 +132,19 @@ def _shapes(run: Run, signal: str | None) -> str:
         f"{figure(worth)} with {counted(count, 'sequence')} of up to {length:,}"
         for count, length, worth in run.main_stats.get("worth_by_shape", [])[1:]
     ]
-    return f"For {signal}, it would be {'; '.join(shapes)}." if shapes else ""
+    return f"The effective size for {signal} would be {'; '.join(shapes)}." if shapes else ""
 
 
-def _noise(share: float | None) -> str:
+def _noise(share: float | None, estimate: str) -> str:
     if share is None:
         return ""
-    return (
-        f"{1 - share:.0%} of that estimate's variance comes from drawing the batch, and a larger "
-        f"batch lowers it. {share:.0%} comes from which data was collected, and only more stored "
-        "data lowers it."
+    text = (
+        f"{1 - share:.0%} of the variance of {estimate} comes from sampling the batch, and a "
+        "larger batch lowers it."
     )
+    if share >= 0.005:
+        text += f" {share:.0%} comes from the buffer's limited data, and only more data lowers it."
+    return text
 
 
 def _fit(run: Run) -> str:
@@ -149,27 +152,28 @@ def _fit(run: Run) -> str:
         return ""
     ratio, low, high = estimate
     size = (
-        f"On transitions not yet sampled, it is {ratio:.2f} times that on replayed ones "
+        f"It is {ratio:.2f} times as large on transitions not yet sampled as on sampled ones "
         f"({low:.2f} to {high:.2f})."
     )
     if 1 / _ALIKE < ratio < _ALIKE or low <= 1 <= high:
         return f"{size} That shows no clear difference."
     verdict = "worse" if ratio > 1 else "better"
-    return f"{size} The critic fits new data {verdict}, as it does in many runs that learn well."
+    return f"{size} The critic fits new data {verdict}, which is not a problem by itself."
 
 
 def _next_step(run: Run, share: float | None) -> tuple[str, str]:
     """What to try, and its overrides. No measurement here shows that a capacity is enough."""
     if findings(run):
+        codes = ",".join(each["code"] for each in run.findings) or "CODE"
         return (
             "Fix the likely bug above before you tune anything. If the behaviour is intended, "
-            "list its code in monitor.ignore."
+            f"silence it with monitor.ignore=[{codes}]."
         ), ""
     if share is None or not run.config:
         return "", ""
     size, capacity = run.config["batch_size"], run.config["buffer"]["capacity"]
     what, change = _more_data(run)
-    text = "Old transitions left the replay, and these values cannot tell if that hurt the score."
+    text = "Old transitions were overwritten or rarely sampled, with an unknown effect on return."
     if not change:
         text = "Less noise does not always give a better score."
         if share < _MOST and size < capacity:

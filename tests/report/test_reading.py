@@ -46,7 +46,7 @@ RECENCY = {**ROOMY, "sampler": {"half_life": 100.0}}
 )
 def test_the_next_step_tests_more_data_wherever_some_is_left_out(run_copy, share, config, change):
     found = reading_with(run_copy, {"gradient/data_noise": share}, **config)
-    assert f"{share:.0%} comes from which data was collected" in dict(found.lines)["Noise"]
+    assert f"{share:.0%} comes from the buffer's limited data" in dict(found.lines)["Noise"]
     assert found.command == f"rbtorch compare --like {run_copy} {change}"
 
 
@@ -69,7 +69,7 @@ def test_an_agent_with_no_gradient_is_read_from_its_observations(run_copy):
     figures = {"gradient/data_noise": None, "gradient/worth": None, "obs/data_noise": 0.8}
     lines = dict(reading_with(run_copy, figures).lines)
     assert lines["Meaning"].startswith("One batch estimates the mean of the observations")
-    assert "80% comes from which data" in lines["Noise"]
+    assert "80% comes from the buffer's" in lines["Noise"]
 
 
 def test_an_environment_from_python_gets_no_command(run_copy):

@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -119,3 +120,13 @@ def test_a_continuing_task_stores_resets_as_steps_but_reports_the_plain_episodes
 def test_updates_follow_the_rows_collected_after_warmup(lab, cadence, updates):
     trainer = trained(lab, 24, f"agent=dqn env.id=toys:Counter-v0 {cadence}")
     assert (trainer.step, trainer.updates, trainer.agent.updates) == (24, updates, updates)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_run_leaves_the_callers_vector_environments_alone(lab, parallel):
+    # Gymnasium 1.1.0 keeps the mode in a dict that all of a task's environments share.
+    mine = gym.make_vec("CartPole-v1", 2, "sync")
+    run = f"agent=dqn env=gym env.id=CartPole-v1 env.num_envs=2 env.parallel={parallel} steps=2"
+    lab.train("run", f"{run} eval.episodes=0")
+    assert mine.metadata["autoreset_mode"] is gym.vector.AutoresetMode.NEXT_STEP
+    assert "autoreset_mode" not in gym.Env.metadata

@@ -34,7 +34,7 @@ def time_limit_as_terminal(data: Transitions) -> Seen:
         "which teaches the critic that nothing follows those states. It usually comes from "
         "`done = terminated or truncated`. Store the two flags separately, and bootstrap unless "
         "`terminated` is set. A task that truly ends at that step looks the same: there, put the "
-        "time left in the observation, or ignore this code."
+        "remaining time in the observation, or silence this check."
     )
 
 
