@@ -77,7 +77,7 @@ def test_the_site_builds_with_every_page_and_the_public_names(tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"],
+    [*PAGES, ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", ROOT / "experiments/README.md"],
     ids=lambda page: page.name,
 )
 def test_links_lead_somewhere(page):

@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.calibration import pendulum
+from experiments.studies.calibration import pendulum
 
 
 @pytest.fixture(scope="session")

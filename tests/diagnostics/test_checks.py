@@ -11,7 +11,7 @@ import pytest
 import torch
 from stable_baselines3 import DQN
 
-from experiments.checks import loop, reports, tasks
+from experiments.studies.checks import loop, reports, tasks
 from rbtorch import ReplayMonitor, TorchReplayBuffer, check_buffer, samplers
 from rbtorch.cli import main
 from rbtorch.integrations import sb3

@@ -5,8 +5,8 @@ import pytest
 import torch
 from pytest import approx
 
-from experiments import dependent_batches as study
-from experiments.calibration import ar1
+from experiments.studies import dependent_batches as study
+from experiments.studies.calibration import ar1
 from rbtorch import ReplayMonitor, TorchReplayBuffer
 
 pytestmark = pytest.mark.filterwarnings("ignore:the replay buffer shows")

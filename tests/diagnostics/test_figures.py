@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from experiments.calibration import ar1, ar1_batch_worth, coverage, plain_batch_worth, replayed
+from experiments.studies.calibration import (
+    ar1,
+    ar1_batch_worth,
+    coverage,
+    plain_batch_worth,
+    replayed,
+)
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers, theory
 
 # Independent copies side by side make a short run precise.

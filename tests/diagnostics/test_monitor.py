@@ -9,7 +9,7 @@ import pytest
 import torch
 from pytest import approx
 
-from experiments.calibration import ar1, ar1_batch_worth
+from experiments.studies.calibration import ar1, ar1_batch_worth
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 from rbtorch._state import load_state, save_state
 from rbtorch.training import load_config

@@ -5,7 +5,7 @@ import pytest
 import torch
 from pytest import approx
 
-from experiments.calibration import ar1, ar1_batch_worth, replayed
+from experiments.studies.calibration import ar1, ar1_batch_worth, replayed
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from experiments.calibration import ar1, ar1_batch_worth, plain_batch_worth, replayed
+from experiments.studies.calibration import ar1, ar1_batch_worth, plain_batch_worth, replayed
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 
 MEASURED, PREDICTED = "effective_batch_size", "predicted_effective_batch_size"

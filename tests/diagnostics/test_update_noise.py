@@ -5,7 +5,7 @@ import pytest
 import torch
 from pytest import approx
 
-from experiments.calibration import ar1
+from experiments.studies.calibration import ar1
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers
 
 LENGTH = 25

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 from scipy.signal import lfilter
 
-from experiments import recollection
-from experiments.calibration import ar1, ar1_batch_worth
+from experiments.studies import recollection
+from experiments.studies.calibration import ar1, ar1_batch_worth
 from rbtorch import ReplayMonitor, TorchReplayBuffer, samplers, theory
 
 PHI, COMPONENTS = 0.95, 6

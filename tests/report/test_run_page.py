@@ -7,7 +7,7 @@ import pytest
 import yaml
 from matplotlib.image import imread
 
-from experiments import readme_figure
+from experiments.studies import readme_figure
 from rbtorch.report import write_report
 from rbtorch.report.metric_plots import theory_check_over_time
 from rbtorch.report.replay_plots import autocorrelation, spectrum

@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.capacity import runs, tables
+from experiments.studies.capacity import runs, tables
 from rbtorch.samplers import Adaptive
 from rbtorch.training import load_config
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.compare_simulation import CASES, is_wrong, simulate
+from experiments.studies.compare_simulation import CASES, is_wrong, simulate
 from rbtorch.report.race import Rules, Standing, judge
 
 

@@ -3,8 +3,8 @@ import json
 
 import pytest
 
-from experiments.linear_study import __main__ as command
-from experiments.linear_study import tables
+from experiments.studies.linear import __main__ as command
+from experiments.studies.linear import tables
 from rbtorch.report.sweep_reader import read_sweep
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from experiments.bench_actors import kill, two_ray_nodes
+from experiments.benchmarks.actors import kill, two_ray_nodes
 from rbtorch import TorchReplayBuffer
 from rbtorch.training import train
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from experiments.calibration import ar1, ar1_batch_worth, plain_batch_worth, replayed
+from experiments.studies.calibration import ar1, ar1_batch_worth, plain_batch_worth, replayed
 from rbtorch import TorchReplayBuffer, samplers
 from rbtorch.cli import main
 from rbtorch.diagnostics import advise

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.calibration import ar1
+from experiments.studies.calibration import ar1
 from rbtorch.diagnostics import advise
 from rbtorch.diagnostics.advice.csv_files import read_csv
 

@@ -1,0 +1,1 @@
+"""Learning runs, and the accuracy of the diagnostics."""
