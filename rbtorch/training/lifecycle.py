@@ -79,19 +79,18 @@ class Run:
         self._evaluations = Evaluations(trainer, evaluator, folder)
         self._callback = CallbackSink(request.callback)
         self._tensorboard: TensorBoardSink | None = None
-        self.log_every = _interval(config.log_every, config.steps, times=100)
+        envs = config.env.num_envs
+        self.log_every = _interval(config.log_every, config.steps // 100, 10 * envs)
         self.replay_every = self.log_every
         if config.log_every == "auto":
-            fewest = max(MIN_STEPS_BETWEEN_REPLAY_METRICS, _VECTOR_STEPS * config.env.num_envs)
+            fewest = max(MIN_STEPS_BETWEEN_REPLAY_METRICS, _VECTOR_STEPS * envs)
             self.replay_every *= -(-fewest // self.log_every)
         self.eval_every = evaluation_interval(config, is_exact=evaluator.is_exact)
-        self.checkpoint_every = _interval(config.checkpoint_every, config.steps, times=10)
-        self.frozen_every = _interval(config.monitor.frozen_every, config.steps, times=10)
+        self.checkpoint_every = _interval(config.checkpoint_every, config.steps // 10, 100 * envs)
+        self.frozen_every = _interval(config.monitor.frozen_every, config.steps // 10)
         if config.monitor.frozen_every == "auto":
-            at_once = config.env.num_envs  # Acting costs about as much for many as for one.
-            fewest = at_once * fewest_steps_between_frozen(
-                at_once * config.updates / config.update_every
-            )
+            # Acting costs about as much for many environments as for one.
+            fewest = envs * fewest_steps_between_frozen(envs * config.updates / config.update_every)
             self.frozen_every = max(self.frozen_every, fewest)
         #: The line of metrics that is due. A checkpoint keeps one whose evaluation was cut short.
         self._line: dict[str, float] | None = None
@@ -335,5 +334,5 @@ class Run:
         write_json(self.folder.summary, summary)
 
 
-def _interval(setting: int | str, steps: int, *, times: int) -> int:
-    return max(steps // times, 100) if setting == "auto" else int(setting)
+def _interval(setting: int | str, *lower_bounds: int) -> int:
+    return max(100, *lower_bounds) if setting == "auto" else int(setting)

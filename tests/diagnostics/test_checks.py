@@ -171,6 +171,12 @@ def test_sb3s_own_buffer_after_it_has_wrapped(small):
         assert codes(DQN("MlpPolicy", env, **options).learn(700)) == found
 
 
+def test_a_half_overwritten_episode_does_not_hide_a_time_limit():
+    buffer = TorchReplayBuffer(140)  # Three whole episodes of 40, and half of one.
+    buffer.extend(**{name: each[:200, 0] for name, each in arrays(bug=LIMIT).items()})
+    assert codes(buffer) == [LIMIT]
+
+
 def test_sb3s_callback_warns_and_logs():
     options = {"replay_buffer_class": sb3.ReplayBuffer, "learning_starts": 10**6, "seed": 0}
     model, logged = DQN("MlpPolicy", Confused("MountainCar-v0"), **options), {}

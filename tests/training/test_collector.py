@@ -130,3 +130,11 @@ def test_a_run_leaves_the_callers_vector_environments_alone(lab, parallel):
     lab.train("run", f"{run} eval.episodes=0")
     assert mine.metadata["autoreset_mode"] is gym.vector.AutoresetMode.NEXT_STEP
     assert "autoreset_mode" not in gym.Env.metadata
+
+
+def test_many_copies_that_are_seeded_once_resume_exactly(lab):
+    run = "agent=dqn env=gym env.id=CartPole-v1 env.num_envs=17 warmup=600 update_every=170"
+    lab.train("whole", f"{run} steps=1020")
+    lab.train("broken", f"{run} steps=680")
+    lab.resume("broken", "steps=1020")
+    assert lab.weights("broken") == lab.weights("whole")

@@ -18,7 +18,7 @@ def time_limit_as_terminal(data: Transitions) -> Seen:
     if limit == 1 or not data.terminated[pile].all() or flags_run_on(data):
         return None
     # Episodes that end by themselves do so at many lengths, and could all do so at one by chance.
-    counts = np.unique(lengths[data.terminated & ~pile], return_counts=True)[1]
+    counts = np.unique(lengths[data.terminated & ~pile & ~data.lacks_start], return_counts=True)[1]
     hazards = counts / (np.cumsum(counts[::-1])[::-1] + pile.sum())
     if (
         pile.sum() < FEWEST_ENDS

@@ -56,6 +56,8 @@ class Transitions:
         self.follows = np.append((np.diff(kept) == 1) & ~is_first[kept[1:]], False)
         #: Whether it is the first that its environment ever made.
         self.is_first = is_first[kept] & (ids[0] == 0)
+        #: Whether the start of its episode may have been overwritten.
+        self.lacks_start = is_first[kept - self.episode_step] & (ids[0] > 0)
         places = order[kept]
         self.ids, self.env, self.ends = ids[places], env[places], ends[kept]
         self.terminated, self.truncated = terminated[places], truncated[places]

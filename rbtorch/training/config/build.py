@@ -34,6 +34,8 @@ from rbtorch.training.normalisation import (
 )
 from rbtorch.training.random_streams import GlobalStreams
 
+#: Above this number of copies, the time that each takes for a step outweighs the agent's.
+MANY_COPIES = 16
 #: Wrappers of Gymnasium and SB3 that cast what they are given to the dtype of its space.
 _CASTING_WRAPPERS = (
     "FlattenObservation",
@@ -81,9 +83,10 @@ def make_env(config: EnvConfig, *, render: bool = False) -> gym.Env:
         if render and env.render_mode != "rgb_array":
             env.unwrapped.render_mode = "rgb_array"
     else:
-        env = _registered(
-            config.id, config.kwargs | ({"render_mode": "rgb_array"} if render else {})
-        )
+        options: dict[str, Any] = {"render_mode": "rgb_array"} if render else {}
+        if config.num_envs > MANY_COPIES and not config.wrappers:
+            options["disable_env_checker"] = True  # `CheckedEnv` checks what matters to a run.
+        env = _registered(config.id, config.kwargs | options)
     if config.wrappers or is_atari(env.unwrapped) or keeps_its_world(env.unwrapped):
         env = Task(env, config.id)
     for node in config.wrappers:

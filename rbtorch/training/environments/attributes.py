@@ -63,18 +63,17 @@ class EnvMemory:
             for index, layer in enumerate(layers(env))
             if mid_episode or not _forgets(layer)
         }
+        #: Whether every layer is known to depend on its seed alone.
+        self.is_empty = not self._layers
         self._marked: dict[str, str | None] = {}
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether every layer is known to depend on its seed alone."""
-        return not self._layers
 
     def mark(self) -> None:
         """Call after the first reset, which a resumed run repeats."""
         self._marked = self._digests()
 
     def copy(self) -> dict[str, Any]:
+        if self.is_empty:
+            return {}
         return {path: frozen for path, _, _, frozen in self._attributes() if frozen is not _OTHER}
 
     def changes_in(self, copy: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from rbtorch._trees import stack_rows
 from rbtorch.envs import ContinuingTask
-from rbtorch.training.config.build import Seeds, make_env
+from rbtorch.training.config.build import MANY_COPIES, Seeds, make_env
 from rbtorch.training.config.keys import EnvConfig
 from rbtorch.training.environments.resumable import ResumableEnv
 from rbtorch.training.environments.spaces import Spaces
@@ -27,7 +27,8 @@ def make_layers(
 ) -> tuple[ResumableEnv, gym.Env]:
     """One environment's `ResumableEnv`, and its outermost layer."""
     # `ResumableEnv` is inside, so that it sees the task's own episodes and returns.
-    inner = ResumableEnv(make_env(config), seed, config.id, run_has_drawn)
+    many = config.num_envs > MANY_COPIES
+    inner = ResumableEnv(make_env(config), seed, config.id, run_has_drawn, is_one_of_many=many)
     if config.continuing:
         return inner, ContinuingTask(inner, reset_cost=config.reset_cost)
     return inner, inner
@@ -70,9 +71,12 @@ class Copies:
 
     def step(self, actions: Any) -> tuple[Any, ...]:
         """The observations, those that the transitions lead to, the rewards, and the two flags."""
-        results = map(step_or_reset, self.inner, self.outer, iterate(self._actions, actions))
-        obs, *numbers = zip(*results, strict=True)
-        return (stacked := stack_rows(obs)), stacked, *map(np.array, numbers)
+        # One flat list, since thousands of live tuples would wake the garbage collector.
+        flat: list[Any] = []
+        for result in map(step_or_reset, self.inner, self.outer, iterate(self._actions, actions)):
+            flat += result
+        obs = stack_rows(flat[::4])
+        return obs, obs, *(np.array(flat[column::4]) for column in (1, 2, 3))
 
     def take_episodes(self) -> list[tuple[float, int]]:
         """The return and length of each game that ended since the last call."""

@@ -33,7 +33,13 @@ class ResumableEnv(CheckedEnv):
     """
 
     def __init__(
-        self, env: gym.Env, seed: int, name: str, run_has_drawn: Callable[[], bool]
+        self,
+        env: gym.Env,
+        seed: int,
+        name: str,
+        run_has_drawn: Callable[[], bool],
+        *,
+        is_one_of_many: bool = False,
     ) -> None:
         super().__init__(env, name)
         self.seed_spaces(seed)
@@ -44,6 +50,8 @@ class ResumableEnv(CheckedEnv):
         self._memory = EnvMemory(env)
         self._snapshots = Snapshots(env)
         self._run_has_drawn = run_has_drawn
+        #: Seeding takes as long as a few steps, so among many, a known task's RNG just goes on.
+        self._keeps_its_rng = is_one_of_many and self._memory.is_empty
         self._draws = False
         self._streams: GlobalStreams | None = None
         self._start: dict[str, Any] = {}
@@ -54,11 +62,14 @@ class ResumableEnv(CheckedEnv):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if not (self._draws or self._memory.is_empty):
             self._draws = self._has_drawn() or self._run_has_drawn()
-        return self._reset(self._next_seed() if seed is None else seed, options)
+        if seed is None and (self._draws or not (self._keeps_its_rng and self._start)):
+            seed = self._next_seed()
+        return self._reset(seed, options)
 
-    def _reset(self, seed: int, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def _reset(self, seed: Any, options: Any = None) -> tuple[Any, dict[str, Any]]:
         is_first = not self._start
         memory = None if is_first else self._memory.copy()
+        rng = self.np_random.bit_generator.state if seed is None else None
         self._streams = None
         if self._draws or (is_first and not self._memory.is_empty):
             self._streams = GlobalStreams(seed)
@@ -73,6 +84,7 @@ class ResumableEnv(CheckedEnv):
             self._start = {
                 "seeds": self._seeds.bit_generator.state,
                 "episode_seed": seed,
+                "rng": rng,
                 "memory": memory,
                 "draws": self._draws,
             }
@@ -137,6 +149,8 @@ class ResumableEnv(CheckedEnv):
             self._memory.restore(memory)
             if self.task and "memory" not in state:
                 self.task.obey_next_seed()
+            if state["episode_seed"] is None:
+                self.np_random.bit_generator.state = state["rng"]
             self._reset(state["episode_seed"])
         if state["actions"] is not None:
             self._replay(state["actions"], state.get("awaits_reset", True))
