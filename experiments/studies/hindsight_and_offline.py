@@ -21,7 +21,7 @@ from rbtorch.report.sweep_reader import read_sweep
 from rbtorch.training import train
 
 FOLDER = Path("outputs/hindsight_and_offline")
-EXAMPLE = Path(__file__).parents[2] / "examples" / "offline"
+EXAMPLE = Path(__file__).parents[3] / "examples" / "offline"
 QUIET = "wandb.mode=disabled report=false checkpoint_every=0 monitor.enabled=false"
 DATASET, GOOD_RETURN = "pendulum/teacher-v0", -200
 

@@ -18,7 +18,7 @@ from rbtorch.report.reading import reading
 from rbtorch.report.run_reader import Run
 from rbtorch.report.training_plots import learning_curve
 
-DEFAULT_OUTPUT = Path(__file__).parents[2] / "docs" / "figures" / "halfcheetah-run.png"
+DEFAULT_OUTPUT = Path(__file__).parents[3] / "docs" / "figures" / "halfcheetah-run.png"
 STYLE = {
     "font.size": 9.5,
     "axes.spines.top": False,

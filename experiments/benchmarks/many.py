@@ -1,6 +1,6 @@
 """DQN on many CartPoles: `rbtorch train` beside a bare loop and SB3, and by number of environments.
 
-    python -m experiments.bench_many            # pip install ".[sb3]"
+    python -m experiments.benchmarks.many            # pip install ".[sb3]"
 
 Everyone has layers of 64, and makes one update of 1,024 transitions for each step of all the
 environments. They take turns on one thread, and the clock is processor time. Ours is a real run
