@@ -86,7 +86,7 @@ CASES = {
     "Normal, 3 close but paired": normal([100, 90, 80], 3, of_seed=25),
     "Two humps, 4 equal": two_humped([0.8] * 4),
     "Two humps, 95% and 80% learn": two_humped([0.95, 0.8]),
-    "Two humps, 97% and 90%, same luck": two_humped([0.97, 0.9], same_luck=True),
+    "Two humps, 97% and 90%, failing on the same seeds": two_humped([0.97, 0.9], same_luck=True),
     "Two humps, 100% and 92%": two_humped([1.0, 0.92]),
     "Two humps against a steady 440": two_humped([0.8, 1.0], tops=[500, 440]),
     "Two humps, 3 that clearly differ": two_humped([0.95, 0.3, 0.1]),
