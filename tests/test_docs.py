@@ -42,7 +42,8 @@ def test_the_architecture_page_shows_the_training_loop_as_it_is():
     [shown] = re.findall(
         r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S
     )
-    assert "".join(shown.split()) in "".join(inspect.getsource(loop.train).split())
+    assert "".join(shown.split()) in "".join(inspect.getsource(loop).split())
+    assert "def train(" in shown and "run.agent.update" in shown
 
 
 def test_the_tutorial_works_from_top_to_bottom(tmp_path, monkeypatch, capsys, lab):

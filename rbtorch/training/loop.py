@@ -19,14 +19,8 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
     """
     while True:
         acting = [run for run in runs if run.step < run.until and not run.updates_due]
-        if acting and (actors := runs[0].actors) and not should_stop():
-            # Actors act in other processes, as the next branch does. Such a run is never packed.
-            with (run := runs[0]).turn:
-                room = run.until - run.step
-                _count(run, actors.receive(run.buffer, run.normaliser, run.step, run.updates, room))
-                run.agent.collected_steps = run.step
-
-        elif acting and not should_stop():
+        acting = [] if should_stop() else acting
+        if acting and not runs[0].actors:
             observations = {}
             for run in acting:
                 with run.turn:
@@ -40,7 +34,15 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
                     own = agent.select_actions if agent in warm else agent.select_warmup_actions
                     actions, state, extras = shared.get(agent, own)(obs, run.collector.state)
                     # This steps the environments, stores the transitions and resets the state.
-                    _count(run, run.collector.step(actions, state, extras, run.store))
+                    count_steps(run, run.collector.step(actions, state, extras, run.store))
+
+        elif acting and (actors := runs[0].actors):
+            # Other processes have done the above, and send their transitions. This is a lone run.
+            with (run := runs[0]).turn:
+                room = run.until - run.step
+                steps = actors.receive(run.buffer, run.normaliser, run.step, run.updates, room)
+                count_steps(run, steps)
+                run.agent.collected_steps = run.step
 
         elif learning := [run for run in runs if run.updates_due]:
             batches = {}
@@ -59,8 +61,8 @@ def train(runs: Sequence[Trainer], pack: AgentPack | None, should_stop: Callable
             return
 
 
-def _count(run: Trainer, steps: int) -> None:
-    """Many transitions at once can pass several multiples of `update_every`."""
+def count_steps(run: Trainer, steps: int) -> None:
+    """Work out the updates that are due. Many steps can pass several multiples of `every`."""
     config, every = run.config, run.config.update_every
     rounds = (run.step + steps) // every - max(run.step, config.warmup) // every
     run.step, run.updates_due = run.step + steps, max(rounds, 0) * config.updates

@@ -142,4 +142,7 @@ def test_the_yaml_holds_every_argument_with_its_default(agent):
     for supplied in ("observation_space", "action_space", "seed", "device"):
         del defaults[supplied]
     config["network"] = get_class(config["network"]._target_)
-    assert config == defaults
+    # null leaves these to the class, which may be a subclass that lacks them.
+    assert config == defaults | {
+        key: None for key in ("optimiser", "critics") if config.get(key, 0) is None
+    }

@@ -1,4 +1,7 @@
-"""Small runs of a release, with what its policies did. `python runs.py FILE.zip` records them."""
+"""Small runs of the releases, with what their policies did.
+
+`python runs.py FILE.zip` records those of the latest release.
+"""
 
 import shutil
 import sys
@@ -7,6 +10,7 @@ from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
+import torch
 from gymnasium.vector.utils import batch_space, iterate
 
 from rbtorch import cli
@@ -43,7 +47,17 @@ VARIANTS = {
         "FromScratch",
     )
 }
+#: The runs in the archive of 0.3.0.
+LATEST = {
+    "recurrent": f"agent=r2d2 {SMALL} {CARTPOLE} agent.memory=4 agent.sequence_length=6",
+    "vector": f"{DQN} env.vector=native env.num_envs=4 env.normalize=true agent.optimiser=rmsprop",
+    "three_critics": f"{SAC} agent.critics=3 agent.weight_decay=0.1 agent.reset_every=25",
+    "masked": f"agent=dqn {SMALL} env=gym env.id=since_0_3:Masked-v0 env.action_mask=true",
+    "compressed": f"agent=dqn {SMALL} env=gym env.id=since_0_3:Wide-v0 buffer.compress=true",
+    "own": f"{DQN} agent._target_=since_0_3.Remembering",
+}
 PACKED = f"-m {SAC} {SHORT} seed=0,1 pack=2 hydra.sweep.dir=packed"
+COMPARED = f"{DQN} {SHORT} agent.lr=1e-3,1e-2 --max-seeds 3 hydra.sweep.dir=compared"
 
 
 def config(overrides):
@@ -56,6 +70,9 @@ def actions(run, **options):
     space = policy.observation_space
     rows = batch_space(space, 10)
     rows.seed(0)
+    if (state := policy.initial_state(10)) is not None and not policy.acts_through_adaptor:
+        obs = torch.from_numpy(0.1 * rows.sample())
+        return policy.select_actions(obs, state, explore=False)[1].detach().numpy()
     scale = 0.1 if getattr(space, "dtype", None) == np.float32 else 1
     return np.array(
         [policy.act(o if scale == 1 else o * scale) for o in iterate(rows, rows.sample())]
@@ -64,10 +81,10 @@ def actions(run, **options):
 
 def record(archive):
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for name, overrides in (RUNS | VARIANTS).items():
+        for name, overrides in LATEST.items():
             train(config(overrides), folder=name)
-        assert cli.main(["train", *PACKED.split()]) == 0
-        for run in [*RUNS, *VARIANTS, "packed/1"]:
+        assert cli.main(["compare", *COMPARED.split()]) == 0
+        for run in LATEST:
             np.savez(f"{run}/actions.npz", last=actions(run), best=actions(run, best=True))
             with tempfile.TemporaryDirectory() as other:
                 later = load_config([f"resume={run}", f"steps={LATER}"], config_dir=CODE)

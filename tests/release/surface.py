@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import inspect
 import json
 import pkgutil
@@ -25,6 +26,8 @@ RUNS = {
     "sac": "agent=sac env=gym env.id=Pendulum-v1 agent.network.hidden=[8] steps=220 warmup=200",
     "crossq": "agent=crossq env=gym env.id=Pendulum-v1 agent.network.hidden=[8] steps=220 "
     "warmup=200 sampler=adaptive",
+    "r2d2": "agent=r2d2 env=gym env.id=CartPole-v1 env.vector=native env.num_envs=2 agent.memory=4 "
+    "batch_size=4 steps=300 warmup=200",
     "goals": "experiment=dqn_bit_flipping agent.network.hidden=[8] steps=300 warmup=200",
 }
 
@@ -137,7 +140,7 @@ def metric_names():
     return found
 
 
-NAMES = {each.__name__: each for each in (config_keys, command_line, metric_names)}
+NAMES = {each.__name__: functools.cache(each) for each in (config_keys, command_line, metric_names)}
 
 if __name__ == "__main__":
     sections = {"signatures": signatures()} | {key: sorted(each()) for key, each in NAMES.items()}

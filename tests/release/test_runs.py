@@ -8,15 +8,17 @@ import pytest
 from torch.testing import assert_close
 
 from rbtorch.cli import main
+from rbtorch.report import load_results
 from rbtorch.training import load_config, load_policy, train
 from tests.release import runs
 
-ARCHIVE = Path(__file__).parents[1] / "fixtures" / "acd4c63" / "runs.zip"
+ARCHIVES = sorted((Path(__file__).parents[1] / "fixtures").glob("*/runs.zip"))
 
 
 @pytest.fixture(autouse=True)
 def unpacked(lab):
-    shutil.unpack_archive(ARCHIVE)
+    for archive in ARCHIVES:
+        shutil.unpack_archive(archive)
 
 
 def assert_same_weights(run, file):
@@ -26,7 +28,7 @@ def assert_same_weights(run, file):
     assert_close(ours, load_policy(run, config_dir=runs.CODE).state_dict(), rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [*runs.RUNS, *runs.VARIANTS, "packed/1"])
+@pytest.mark.parametrize("name", [*runs.RUNS, *runs.VARIANTS, "packed/1", *runs.LATEST])
 def test_a_stored_policy_acts_as_it_did_and_its_checkpoint_resumes(name):
     then = np.load(f"{name}/actions.npz")
     np.testing.assert_allclose(runs.actions(name), then["last"], atol=1e-5)
@@ -52,3 +54,10 @@ def test_a_new_run_starts_from_stored_weights():
 def test_a_packed_sweep_goes_on():
     assert main(["train", *runs.PACKED.split(), f"steps={runs.LATER}"]) == 0
     assert_same_weights("packed/1", "packed/1/later.safetensors")
+
+
+def test_a_comparison_is_read_and_runs_no_job_again():
+    before = {path: path.stat().st_mtime_ns for path in Path("compared").glob("*/weights*")}
+    assert main(["compare", *runs.COMPARED.split()]) == 0
+    assert {path: path.stat().st_mtime_ns for path in Path("compared").glob("*/weights*")} == before
+    assert len(load_results("compared")[0]) == len(before) > 0

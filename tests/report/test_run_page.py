@@ -30,7 +30,9 @@ def test_the_page_opens_with_the_effective_batch_size(page, finished_run):
     obs, gradient = obs_figures(finished_run), Run(finished_run).last("replay/gradient/worth")
     worth, (low, high) = obs["worth"], obs["worth_interval"]
     assert page.text.startswith(f"Effective batch size: {gradient:#.3g}, from a batch of 32 ")
-    assert f"observations, it is {worth:#.3g} ({low:#.3g} to {high:#.3g})" in page.text
+    assert (
+        f"observations instead, the size is {worth:#.3g} ({low:#.3g} to {high:#.3g})" in page.text
+    )
 
 
 def test_the_page_has_every_plot_and_the_config(page):

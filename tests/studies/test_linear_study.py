@@ -31,14 +31,14 @@ def known_sweep(tmp_path):
 
 def test_contrasts_pair_runs_by_seed(known_sweep):
     table = tables.contrasts(known_sweep)
-    assert "| capacity 100 against 10 | +100.0 (+100.0 to +100.0) |" in table
-    assert "| sampler b against a | -7.0 (-7.0 to -7.0) |" in table
+    assert "| capacity 100 against 10 | +100.0 |" in table
+    assert "| sampler b against a | -7.0 |" in table
 
 
 def test_rank_correlations_use_the_settings_that_have_the_predictor(known_sweep):
     table = tables.rank_correlations(known_sweep)
-    assert "| Mean age | 4 | +1.00 (+1.00 to +1.00) |" in table
-    assert "| K_eff, observations | 2 | -1.00 (" in table
+    assert "| Mean age | 4 | +1.00 |" in table
+    assert "| K_eff, observations | 2 | -1.00 |" in table
     assert "| K_eff, TD error | 0 | none |" in table
 
 

@@ -147,10 +147,13 @@ def test_a_terminal_gets_a_bar_and_not_lines(lab, monkeypatch):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_every_preset_runs(lab, preset):
     overrides = f"experiment={preset} steps=24 warmup=16 update_every=4 updates=1 eval.max_steps=20"
-    env_id = lab.config(overrides).env.id
-    # The one simulator that the development install leaves out.
-    if env_id.startswith(("InvertedPendulum", "HalfCheetah", "Hopper")) and not find_spec("mujoco"):
-        with pytest.raises(ImportError, match=r'pip install "\.\[mujoco\]"'):
+    env = lab.config(overrides).env
+    overrides += " env.num_envs=2" * (env.num_envs > 1)
+    # The two simulators that the development install leaves out.
+    is_mujoco = env.id.startswith(("InvertedPendulum", "HalfCheetah", "Hopper"))
+    extra = "envpool" if env.vector == "envpool" else "mujoco" if is_mujoco else None
+    if extra and not find_spec(extra):
+        with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
             lab.train("run", overrides)
     else:
         summary = lab.train("run", overrides)

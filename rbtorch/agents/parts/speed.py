@@ -203,10 +203,12 @@ def clipped(gradients: Sequence[Any], max_norm: float) -> Sequence[Any]:
     """The gradients, scaled down together if their norm is above `max_norm`."""
     if not (present := [each for each in gradients if each is not None]):
         return gradients
+    norms: Any
     try:
-        norms = torch._foreach_norm(present)
+        norms = [] if torch.compiler.is_compiling() else torch._foreach_norm(present)
     except _MISSING:
-        norms = tuple(each.norm() for each in present)
+        norms = []
+    norms = norms or [each.norm() for each in present]
     scale: Any
     if present[0].is_cpu and not torch.compiler.is_compiling():
         if not (norm := math.hypot(*map(Tensor.item, norms))) > max_norm:

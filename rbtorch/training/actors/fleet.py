@@ -111,7 +111,7 @@ class Fleet(Collector):
         try:
             answer: Rollout | Failure = pickle.loads(self._engine.receive(ready))
         except ActorDiedError as death:
-            self._replace(ready, death)
+            self._start_again(ready, death)
             buffer.truncate_episodes(envs := range(ready * size, (ready + 1) * size))
             if normaliser.rewards is not None:
                 normaliser.rewards.returns[envs] = 0
@@ -137,7 +137,7 @@ class Fleet(Collector):
         self._engine.send(index, pickle.dumps(Order(step, weights, normaliser.statistics(), start)))
         self._asked[index] = updates
 
-    def _replace(self, index: int, death: ActorDiedError) -> None:
+    def _start_again(self, index: int, death: ActorDiedError) -> None:
         assert self._engine is not None
         self._deaths[index] += 1
         if self._deaths[index] >= MOST_DEATHS_IN_A_ROW:

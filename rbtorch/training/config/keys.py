@@ -95,6 +95,11 @@ def _names_a_class(node: dict[str, Any]) -> dict[str, Any]:
     return node
 
 
+def _without_unused_share(sampler: dict[str, Any]) -> dict[str, Any]:
+    """A user's subclass of `Recency` may not take this key."""
+    return {k: v for k, v in sampler.items() if not (v is None and k == "half_life_share")}
+
+
 def _without_unused(agent: dict[str, Any]) -> dict[str, Any]:
     agent = {k: v for k, v in agent.items() if not (v is None and k in _UNUSED_IN_AGENT)}
     network = agent.get("network")
@@ -223,7 +228,7 @@ class Config(_Section):
 
     agent: Annotated[Target, AfterValidator(_without_unused)]
     env: EnvConfig
-    sampler: Target
+    sampler: Annotated[Target, AfterValidator(_without_unused_share)]
     buffer: BufferConfig
     offline: OfflineConfig = OfflineConfig()
     actors: ActorsConfig = ActorsConfig()

@@ -19,7 +19,7 @@ from rbtorch.training.environments.attributes import Snapshots
 from rbtorch.training.environments.checked import copier
 from rbtorch.training.environments.scores import Scores
 from rbtorch.training.environments.spaces import Spaces, map_parts
-from rbtorch.training.environments.vector_makers import VectorTask
+from rbtorch.training.environments.vector_makers import GOES_ON, VectorTask
 from rbtorch.training.normalisation import wrapper_statistics
 
 log = logging.getLogger(__name__)
@@ -54,8 +54,8 @@ class Native:
             obs, info = self.first.reset(options={"reset_mask": self._for_simulator(mask)})
             self._obs = where_rows(mask, self._observed(obs, info), self._obs)
             return self._obs
-        # EnvPool takes its seed when it is made.
-        is_seeded = any(each.__module__.startswith("envpool") for each in type(self._bare).__mro__)
+        kinds = type(layers(self.first)[0]).__mro__  # EnvPool takes its seed when it is made.
+        is_seeded = any(each.__module__.startswith("envpool") for each in kinds)
         obs, info = self.first.reset(seed=None if is_seeded else self.seed + self.steps % 2**29)
         first = next(leaves(obs))[1]
         self.tensor_device = first.device if isinstance(first, Tensor) else None
@@ -87,9 +87,7 @@ class Native:
         if self.mode is AutoresetMode.SAME_STEP and (self.stays_on_device or ended.any()):
             next_obs = self._final_observations(final, info, ended, obs)
         own = rewards if self._task is None else self._numbers(self._task.take_rewards(), "reward")
-        # Atari ends an episode at a lost life, if it was asked to, and the game goes on.
-        goes_on = terminated & (info["lives"] > 0) if self._is_atari else None
-        self.scores.add(own, ended, goes_on, self.mode is AutoresetMode.NEXT_STEP)
+        self.scores.add(own, ended, info.get(GOES_ON), self.mode is AutoresetMode.NEXT_STEP)
         self._obs, self.info = obs, info
         return obs, next_obs, rewards, terminated, truncated
 
@@ -133,14 +131,6 @@ class Native:
 
     def close(self) -> None:
         self.first.close()
-
-    @property
-    def _bare(self) -> Any:
-        return layers(self.first)[0]
-
-    @property
-    def _is_atari(self) -> bool:
-        return type(self._bare).__module__.startswith("ale_py.")
 
     def _final_observations(self, final: Any, info: dict[str, Any], ended: Any, obs: Any) -> Any:
         if final is None:

@@ -4,11 +4,15 @@ from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv, VectorWrapper
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from rbtorch import _gym
 from rbtorch.training.config.keys import EnvConfig
 
+_FIRE = 1
+#: The key in `info` that marks the episodes that ended while their games go on.
+GOES_ON = "game_goes_on"
 #: What ale-py's vector environment does where a config has no wrapper that asks for more.
 _BARE_ATARI = {"stack_num": 1, "use_fire_reset": False, "reward_clipping": False}
 
@@ -25,15 +29,18 @@ def make_simulator(config: EnvConfig, seed: int, threads: int) -> tuple[VectorEn
             f"{config.id} has no vector_entry_point, so env.vector=native cannot make it: "
             "use env.vector=copies, or env.vector=envpool if EnvPool has the task"
         )
+    ends_at_lost_life = False
     if str(spec.vector_entry_point).startswith("ale_py."):
         kwargs, wrappers = _as_atari_options(kwargs, wrappers)
         kwargs = {"num_threads": threads} | kwargs
+        ends_at_lost_life = kwargs.pop("episodic_life", False)
     try:
-        return gym.make_vec(spec, config.num_envs, "vector_entry_point", **kwargs), wrappers
+        env = gym.make_vec(spec, config.num_envs, "vector_entry_point", **kwargs)
     except TypeError as error:
         raise ValueError(
             f"env.kwargs do not suit the vector form of {config.id}: {error}"
         ) from error
+    return (_Lives(env, kwargs.get("use_fire_reset", True)) if ends_at_lost_life else env), wrappers
 
 
 def _envpool(config: EnvConfig, seed: int, threads: int) -> VectorEnv:
@@ -86,6 +93,34 @@ def vector_form(wrapper: Any, name: str) -> Any:
             "subclasses of gymnasium.vector.VectorWrapper"
         )
     return found
+
+
+class _Lives(VectorWrapper):
+    """Ends an episode at a lost life, and plays on. ale-py's own option would start a new game.
+
+    The next step, which the collector takes for a reset, presses FIRE.
+    """
+
+    def __init__(self, env: Any, fire: bool) -> None:
+        super().__init__(env)
+        if env.metadata["autoreset_mode"] is not AutoresetMode.NEXT_STEP:
+            raise ValueError("an episode for each life needs ale-py's default autoreset_mode")
+        actions = [getattr(each, "value", each) for each in env.ale.get_action_set()]
+        self._first_action = actions.index(_FIRE) if fire and _FIRE in actions else 0
+
+    def reset(self, **options: Any) -> Any:
+        obs, info = self.env.reset(**options)
+        self._lives, self._lost = info["lives"].copy(), np.zeros(self.num_envs, bool)
+        return obs, info
+
+    def step(self, actions: Any) -> Any:
+        actions = np.where(self._lost, self._first_action, actions)
+        obs, rewards, terminated, truncated, info = self.env.step(actions)
+        lives = info["lives"].copy()
+        # Some games show no lives for a few frames before they end.
+        self._lost = (lives > 0) & (lives < self._lives) & ~(terminated | truncated)
+        self._lives = lives
+        return obs, rewards, terminated | self._lost, truncated, info | {GOES_ON: self._lost}
 
 
 class VectorTask(VectorWrapper):

@@ -30,9 +30,13 @@ def edit_run(lab, wrapper, import_paths=()):
 )
 def test_a_run_cannot_name_any_callable_it_likes(lab, wrapper, import_paths):
     edit_run(lab, wrapper, import_paths)
-    with pytest.raises(ValueError, match="is not an agent, network, sampler, wrapper or space"):
+    with pytest.raises(
+        ValueError, match="is not an agent, network, optimiser, sampler, wrapper or space"
+    ):
         load_policy("run")
-    with pytest.raises(ValueError, match="is not an agent, network, sampler, wrapper or space"):
+    with pytest.raises(
+        ValueError, match="is not an agent, network, optimiser, sampler, wrapper or space"
+    ):
         lab.resume("run", "steps=10")
 
 

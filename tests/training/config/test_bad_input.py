@@ -154,7 +154,7 @@ def test_large_numbers_can_be_written_in_the_usual_ways(steps):
 
 
 def test_a_monitor_that_does_not_fit_in_memory_names_the_capacity(lab, capsys, monkeypatch):
-    def out_of_memory(buffer):
+    def out_of_memory(buffer, **options):
         raise MemoryError("Unable to allocate 37.3 GiB for an array")
 
     monkeypatch.setattr("rbtorch.diagnostics.ReplayMonitor", out_of_memory)
