@@ -1,7 +1,7 @@
 """Short cuts around torch's overhead, which outweighs a small network's arithmetic.
 
-The agents make private calls into torch only here. Each is worth at least 3% of a small agent's
-step, and falls back on the public call that it stands for.
+The agents make private calls into torch only here. Each falls back on the public call that it
+stands for.
 """
 
 import math
